@@ -1,0 +1,16 @@
+version: "2"
+run:
+  build-tags: [e2e]
+linters:
+  default: standard
+  enable: [bodyclose, copyloopvar, errorlint, gocritic, misspell, nilerr, revive, unconvert, unparam, usestdlibvars, wastedassign]
+  settings:
+    errcheck:
+      exclude-functions: [fmt.Fprint, fmt.Fprintf, fmt.Fprintln]
+  exclusions:
+    rules:
+      # A deferred Close of something that was only read has no error worth handling.
+      - linters: [errcheck]
+        source: 'defer .*\.Close\(\)'
+formatters:
+  enable: [gofmt]

@@ -1,0 +1,124 @@
+package admission
+
+import (
+	"encoding/binary"
+	"strings"
+
+	"mproxy/segments"
+)
+
+// A checkpoint's keys start with a letter that says whose record it is.
+const (
+	clockKey     = "c"
+	filePrefix   = "f"
+	policyPrefix = "p"
+)
+
+// clockRecord and fileRecord are stored in little-endian order. A later version
+// may append fields, and must read records that lack them.
+type clockRecord struct{ Now, Age, Window float64 }
+
+type fileRecord struct {
+	Title                    segments.ID
+	First, Last, Step        int64
+	Duration, MeanSize       float64
+	Count, CountAge, MeanGap float64
+	Arrivals                 [kDistance]float64
+}
+
+// Checkpoint passes to save each record of what the controller has learnt that
+// has changed since the last call. A nil value deletes its key. The first call
+// starts the tracking of changes.
+func (c *Controller) Checkpoint(save func(key string, value []byte)) {
+	if len(c.changed) > 0 {
+		save(clockKey, encode(clockRecord{c.now, c.fading.age, c.fading.window}))
+	}
+	for _, f := range c.changed {
+		key := string(binary.BigEndian.AppendUint64([]byte(filePrefix), uint64(f.ID)))
+		switch f.dirty = false; c.files[f.ID] {
+		case nil:
+			save(key, nil)
+		case f:
+			save(key, encode(f.record()))
+		}
+	}
+	c.changed = []*File{}
+	for _, t := range c.tiers {
+		if p, ok := t.policy.(LearningPolicy); ok {
+			p.Checkpoint(func(key string, value []byte) { save(policyPrefix+key, value) })
+		}
+	}
+}
+
+func (f *File) record() fileRecord {
+	p := &f.popularity
+	r := fileRecord{0, f.First, f.Last, f.Step, f.Duration, f.MeanSize, p.count, p.countAge, p.meanGap, p.arrivals}
+	if f.Title != nil {
+		r.Title = f.Title.ID
+	}
+	return r
+}
+
+func encode(record any) []byte {
+	value, err := binary.Append(nil, binary.LittleEndian, record)
+	if err != nil {
+		panic(err) // only for a type without a fixed size
+	}
+	return value
+}
+
+func decode(value []byte, record any) bool {
+	_, err := binary.Decode(value, binary.LittleEndian, record)
+	return err == nil
+}
+
+// Recall takes back a record that Checkpoint gave to an earlier process. One that
+// it cannot use is ignored. Records come before segments are restored.
+func (c *Controller) Recall(key string, value []byte) {
+	var clock clockRecord
+	var r fileRecord
+	switch {
+	case key == clockKey && decode(value, &clock):
+		c.now, c.fading = clock.Now, fading{clock.Age, clock.Window}
+	case strings.HasPrefix(key, filePrefix) && len(key) == len(filePrefix)+8 && decode(value, &r):
+		id := segments.ID(binary.BigEndian.Uint64([]byte(key[len(filePrefix):])))
+		place := segments.Place{Title: r.Title, Position: r.First}
+		if r.Title != 0 {
+			place.File = id
+		}
+		if f := c.file(id, &place); f != nil {
+			f.Last, f.Step, f.Duration, f.MeanSize = r.Last, max(r.Step, 1), r.Duration, r.MeanSize
+			f.popularity = popularity{r.Count, r.CountAge, r.MeanGap, r.Arrivals}
+		}
+	case strings.HasPrefix(key, policyPrefix):
+		for _, t := range c.tiers {
+			if p, ok := t.policy.(LearningPolicy); ok {
+				p.Recall(key[len(policyPrefix):], value)
+			}
+		}
+	}
+}
+
+// Stored describes a segment that an earlier process left on disk.
+type Stored struct {
+	ID, Title, File segments.ID
+	Position, Size  int64
+}
+
+// Restore adds a segment that is already on disk. If the disk has become too
+// small for them all, the next plan evicts. With no disk policy it does nothing.
+func (c *Controller) Restore(stored Stored) {
+	disk := c.tiers[Disk]
+	if disk.policy == nil || c.segments[stored.ID] != nil {
+		return
+	}
+	f := c.file(stored.ID, &segments.Place{Title: stored.Title, File: stored.File, Position: stored.Position})
+	if f != nil {
+		f.noteSize(stored.Size)
+	}
+	disk.add(&Segment{ID: stored.ID, File: f, Position: stored.Position, Size: stored.Size})
+}
+
+// SetClock sets the time back to now if a recalled checkpoint lies in the
+// future, so that a wrong system clock cannot stop the controller's.
+func (c *Controller) SetClock(now float64) { c.now = min(c.now, now) }

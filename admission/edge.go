@@ -1,0 +1,102 @@
+package admission
+
+const (
+	// The live edge is the newest 30 s of a stream, or its newest six segments
+	// if that is longer. Players stay about three segments behind the newest.
+	edgeSeconds  = 30.0
+	edgeSegments = 6
+)
+
+// edge holds, in memory and outside any policy, the segments that will surely
+// be asked for again at once: the newest of live streams, and blocks that a
+// viewer has read only part of.
+type edge struct {
+	queue []edgeEntry // oldest first
+	bytes int64
+}
+
+type edgeEntry struct {
+	segment *Segment
+	expires float64
+	live    bool
+}
+
+func edgeWindow(f *File) float64 {
+	if f == nil {
+		return edgeSeconds
+	}
+	return max(edgeSeconds, edgeSegments*f.Duration)
+}
+
+func (c *Controller) atLiveEdge(s *Segment) bool {
+	f := s.File
+	return s.held == 0 && (f == nil || f.Index(f.Last-s.Position)*f.Duration < edgeWindow(f))
+}
+
+func (c *Controller) holdAtEdge(s *Segment, live bool) bool {
+	memory := c.tiers[Memory]
+	limit := max(memory.size-memory.taken, c.cfg.EdgeFloor)
+	if !live { // a guess should not displace much
+		limit = max(memory.size/4, c.cfg.EdgeFloor/2)
+	}
+	cost := memory.Cost(s)
+	if cost > limit {
+		return false
+	}
+	for c.edge.bytes+cost > limit {
+		if !live && c.edge.queue[0].live {
+			return false
+		}
+		c.retireFromEdge()
+	}
+	c.edge.bytes += cost
+	c.edge.queue = append(c.edge.queue, edgeEntry{s, c.now + edgeWindow(s.File), live})
+	c.setHolders(s, s.held|atEdge)
+	memory.fit()
+	c.plan.add(Keep, Memory, s)
+	return true
+}
+
+func (c *Controller) expireEdge() {
+	for len(c.edge.queue) > 0 && c.edge.queue[0].expires <= c.now {
+		c.retireFromEdge()
+	}
+}
+
+// retireFromEdge lets the oldest segment go. The policies are offered a live
+// one only if a viewer who is still playing has yet to reach it.
+func (c *Controller) retireFromEdge() {
+	e := c.edge.queue[0]
+	c.edge.queue[0] = edgeEntry{}
+	c.edge.queue = c.edge.queue[1:]
+	s := e.segment
+	if s.held&atEdge == 0 { // it was forgotten meanwhile
+		return
+	}
+	c.leaveEdge(s)
+	if e.live && s.File != nil && c.hasActiveFollower(s) {
+		c.place(&Access{Segment: s})
+	}
+	if !c.tiers[Memory].Holds(s) {
+		c.plan.add(Drop, Memory, s)
+	}
+}
+
+func (c *Controller) hasActiveFollower(s *Segment) bool {
+	const enough = 32 // this many silent ones in a row are a crowd that left together
+	seen := 0
+	for v := range s.File.Behind(s.Position) {
+		if c.now-v.Seen < edgeWindow(s.File)/2 {
+			return true
+		}
+		if seen++; seen == enough {
+			break
+		}
+	}
+	return false
+}
+
+func (c *Controller) leaveEdge(s *Segment) {
+	c.edge.bytes -= c.tiers[Memory].Cost(s)
+	c.setHolders(s, s.held&^atEdge)
+}

@@ -1,0 +1,51 @@
+package admission
+
+// TierStats are one tier's state and running totals.
+type TierStats struct {
+	// Size is the configured size. Used counts cached segments and Overhead the rest.
+	Size, Used, Overhead int64
+	Segments, Evictions  int64
+	// Writes counts the disk's write operations. ReadBytes is kept for the disk only.
+	Writes, WrittenBytes, ReadBytes int64
+	// TurnedAwayBytes were on disk, but the budget sent them to the origin.
+	TurnedAwayBytes int64
+	// Refusals counts by Reason.
+	Refusals [Reasons]int64
+}
+
+// Stats are the controller's state and running totals.
+type Stats struct {
+	Disk, Memory           TierStats
+	Viewers, Files, Titles int
+	// Bandwidth and WriteBandwidth are the budget, and Reserved is the part of
+	// Bandwidth that is set aside.
+	Bandwidth, WriteBandwidth, Reserved float64
+	// OverrunBytes were read past the budget while the origin was failing.
+	OverrunBytes int64
+}
+
+// Used returns the bytes that a tier holds. Memory includes the live edge.
+func (c *Controller) Used(level Level) int64 {
+	if level == Memory {
+		return c.tiers[Memory].used + c.edge.bytes
+	}
+	return c.tiers[Disk].used
+}
+
+// Stats returns a snapshot.
+func (c *Controller) Stats() Stats {
+	s := Stats{
+		Disk: c.tiers[Disk].snapshot(), Memory: c.tiers[Memory].snapshot(),
+		Viewers: len(c.viewers.byID), Files: len(c.files), Titles: len(c.titles),
+		Bandwidth: c.budget.total.rate, WriteBandwidth: c.budget.writes.rate, Reserved: c.budget.reserved,
+		OverrunBytes: c.overrun,
+	}
+	s.Memory.Used = c.Used(Memory)
+	return s
+}
+
+func (t *Tier) snapshot() TierStats {
+	s := t.stats
+	s.Size, s.Used, s.Overhead = t.size, t.used, t.taken
+	return s
+}

@@ -1,0 +1,202 @@
+package admission
+
+import (
+	"iter"
+	"math"
+)
+
+// Level names a tier, or the origin.
+type Level uint8
+
+// Where a body can come from.
+const (
+	Disk Level = iota
+	Memory
+	Origin
+
+	levels = 2 // the tiers that hold bodies
+)
+
+// String returns the level's name in lower case.
+func (l Level) String() string { return [...]string{"disk", "memory", "origin"}[l] }
+
+// Tier is the ledger of the disk or of memory, and its policy's view of the cache.
+type Tier struct {
+	c     *Controller
+	level Level
+	size  int64 // as configured
+	taken int64 // of size, by things that the policy does not control
+	used  int64
+
+	policy       Policy
+	viewerPolicy ViewerPolicy
+	streamPolicy StreamPolicy
+	stats        TierStats
+}
+
+// Level says which tier this is.
+func (t *Tier) Level() Level { return t.level }
+
+// Now returns the time in seconds.
+func (t *Tier) Now() float64 { return t.c.now }
+
+// Capacity returns the bytes that the policy may fill.
+func (t *Tier) Capacity() int64 {
+	if t.level == Memory {
+		return max(t.size-t.taken-t.c.edge.bytes, 0)
+	}
+	return max(t.size-t.taken, 0)
+}
+
+// Used returns the bytes that are filled.
+func (t *Tier) Used() int64 { return t.used }
+
+// Free returns the bytes that are not.
+func (t *Tier) Free() int64 { return t.Capacity() - t.used }
+
+// Cost returns the bytes that a segment takes in this tier.
+func (t *Tier) Cost(s *Segment) int64 {
+	if cost := t.c.cfg.Cost; cost != nil {
+		return cost(t.level, s.Size)
+	}
+	return s.Size
+}
+
+// Budget returns the disk's bandwidth.
+func (t *Tier) Budget() *Budget { return &t.c.budget }
+
+// Other returns the other tier.
+func (t *Tier) Other() *Tier { return t.c.tiers[1-t.level] }
+
+// Policy returns the tier's policy, which is nil if the tier is off.
+func (t *Tier) Policy() Policy { return t.policy }
+
+// Holds reports whether the tier holds a segment.
+func (t *Tier) Holds(s *Segment) bool { return s.held&(1<<t.level) != 0 }
+
+// Held yields the segments of a file that the tier holds, from a position on.
+// The tier must not change meanwhile.
+func (t *Tier) Held(f *File, from int64) iter.Seq[*Segment] { return f.held[t.level].from(from) }
+
+// Between appends to list the held segments of a file from one position to another, inclusive.
+func (t *Tier) Between(list []*Segment, f *File, from, to int64) []*Segment {
+	for s := range t.Held(f, from) {
+		if s.Position > to {
+			break
+		}
+		list = append(list, s)
+	}
+	return list
+}
+
+// LastHeld returns the held segment of a file with the highest position, or nil.
+func (t *Tier) LastHeld(f *File) *Segment {
+	for s := range f.held[t.level].before(math.MaxInt64) {
+		return s
+	}
+	return nil
+}
+
+// Streams reports whether a viewer can count on the disk for what it holds.
+func (t *Tier) Streams(v *Viewer) bool {
+	if p := t.c.tiers[Disk].streamPolicy; p != nil {
+		return p.HasStream(v) || !t.c.budget.Limited()
+	}
+	return v.stream > 0 || !t.c.budget.Limited()
+}
+
+// Evict removes a segment from the tier. The policy hears of it through Removed.
+func (t *Tier) Evict(s *Segment) {
+	t.stats.Evictions++
+	t.remove(s)
+}
+
+// Offer asks the disk's policy to take a segment that is in memory, as memory
+// is about to give it up.
+func (t *Tier) Offer(s *Segment) Reason { return t.offer(&Access{Segment: s}) }
+
+func (t *Tier) offer(a *Access) Reason {
+	s, c := a.Segment, t.c
+	reason := t.obstacle(s)
+	if reason == Admitted {
+		reason = t.policy.Admit(a)
+	}
+	if reason == Admitted && t.Cost(s) > t.Free() {
+		reason = Unpopular // the ledger, not the policy, has the last word on space
+	}
+	if reason != Admitted {
+		t.stats.Refusals[reason]++
+		return reason
+	}
+	if t.level == Disk {
+		c.budget.write(c.now, s.Size)
+		t.stats.Writes++
+	}
+	t.stats.WrittenBytes += s.Size
+	c.plan.add(Keep, t.level, s)
+	t.add(s)
+	return Admitted
+}
+
+// obstacle returns why a segment cannot be kept, whatever the policy says.
+func (t *Tier) obstacle(s *Segment) Reason {
+	switch c := t.c; {
+	case t.policy == nil || t.size == 0:
+		return TierOff
+	case t.Cost(s) > t.Capacity():
+		return TooLarge
+	case t.level == Memory:
+		return Admitted
+	case c.diskFailing:
+		return DiskFailing
+	case !c.budget.canWrite(c.now, s.Size) && (!c.budget.strict || t.streamPolicy == nil):
+		return WriteBudget
+	}
+	return Admitted
+}
+
+func (t *Tier) add(s *Segment) {
+	t.c.catalogue.setHolders(s, s.held|1<<t.level)
+	t.used += t.Cost(s)
+	t.stats.Segments++
+	if s.File != nil {
+		s.File.held[t.level].insert(s.Position, s)
+	}
+	t.policy.Added(s)
+}
+
+func (t *Tier) remove(s *Segment) {
+	t.used -= t.Cost(s)
+	t.stats.Segments--
+	if s.File != nil {
+		s.File.held[t.level].remove(s.Position, s)
+	}
+	t.c.catalogue.setHolders(s, s.held&^(1<<t.level))
+	t.c.plan.add(Drop, t.level, s)
+	t.policy.Removed(s)
+}
+
+// fit evicts until the tier is within its capacity.
+func (t *Tier) fit() {
+	for t.used > t.Capacity() {
+		t.policy.Shed()
+	}
+}
+
+// FileState returns the policy's own state for a file, which starts as the zero T.
+func FileState[T any](t *Tier, f *File) *T { return state[T](&f.state[t.level]) }
+
+// TitleState returns the policy's own state for a title, which starts as the zero T.
+func TitleState[T any](t *Tier, title *Title) *T { return state[T](&title.state[t.level]) }
+
+// ViewerState returns the policy's own state for a viewer, which starts as the zero T.
+func ViewerState[T any](t *Tier, v *Viewer) *T { return state[T](&v.state[t.level]) }
+
+func state[T any](slot *any) *T {
+	s, ok := (*slot).(*T)
+	if !ok {
+		s = new(T)
+		*slot = s
+	}
+	return s
+}

@@ -1,0 +1,168 @@
+package admission
+
+import "mproxy/segments"
+
+// A viewer counts as gone after this many seconds of silence, or this many
+// segments' worth if that is longer. Players that fill their buffer in bursts
+// are silent for up to 40 s.
+const (
+	viewerTimeout  = 60.0
+	missedSegments = 3
+)
+
+// Viewer is one playback of one file: the papers' "stream". Policies read its
+// fields and never set them.
+type Viewer struct {
+	ID   segments.ID
+	File *File
+	// Position is the last position that it has read to the end.
+	Position int64
+	// Seen is the time of its latest request.
+	Seen float64
+	// Gone is set once it has finished or vanished.
+	Gone bool
+
+	asked   int64   // the position of its latest request
+	stream  float64 // bytes a second reserved for it on disk
+	refused bool    // it was refused a stream in this file
+	ending  bool
+	state   [levels]any
+	queue   link[Viewer]
+}
+
+// Leader returns the viewer just ahead of v in its file, or nil.
+func (v *Viewer) Leader() *Viewer {
+	passed := false
+	for other := range v.File.audience.from(v.Position) {
+		if passed {
+			return other
+		}
+		passed = other == v
+	}
+	return nil
+}
+
+// audience holds every viewer, queued by when it was last seen.
+type audience struct {
+	byID     map[segments.ID]*Viewer
+	watching chain[Viewer]
+	ending   chain[Viewer] // those playing their file's last segment
+}
+
+func newAudience() audience {
+	queue := func(v *Viewer) *link[Viewer] { return &v.queue }
+	return audience{map[segments.ID]*Viewer{}, chain[Viewer]{link: queue}, chain[Viewer]{link: queue}}
+}
+
+func (a *audience) queueOf(v *Viewer) *chain[Viewer] {
+	if v.ending {
+		return &a.ending
+	}
+	return &a.watching
+}
+
+// move puts a request's viewer at its new position, and fills in how it came there.
+func (c *Controller) move(a *Access, r *Request, f *File) {
+	position := r.Place.Position
+	if r.Partial {
+		position--
+	}
+	v := c.viewers.byID[r.Viewer]
+	if v == nil {
+		if len(c.viewers.byID) >= segments.MaxViewers && c.viewers.watching.first != nil {
+			c.dismiss(c.viewers.watching.first)
+		}
+		v, a.Move = &Viewer{ID: r.Viewer}, Started
+		c.viewers.byID[v.ID] = v
+	} else {
+		c.viewers.queueOf(v).remove(v)
+		a.Move, a.From = v.classify(f, r.Place.Position), v.Position
+	}
+	switch left, at := v.File, v.Position; {
+	case a.Move.Jumped():
+		if left != nil {
+			left.audience.remove(at, v)
+		}
+		c.retain(f)
+		v.File, v.Position, v.Seen = f, position, c.now
+		if f.audience.insert(position, v); left != nil {
+			c.left(v, left, at)
+		}
+	case position > v.Position:
+		f.audience.advance(v.Position, position, v)
+		v.Position = position
+	}
+	if a.Move == Played && r.Place.Duration == 0 {
+		f.notePace(c.now - v.Seen)
+	}
+	v.asked, v.Seen, v.ending = r.Place.Position, c.now, r.Place.End && !r.Partial
+	c.viewers.queueOf(v).push(v)
+	a.Viewer = v
+}
+
+func (v *Viewer) classify(f *File, position int64) Move {
+	const reach = 2.5 // segments are uneven, and a player may skip one
+	switch {
+	case f != v.File:
+		return Switched
+	case position == v.asked:
+		return Stayed
+	case position < v.asked:
+		return Rewound
+	case f.Index(position-v.asked) > reach:
+		return Skipped
+	}
+	return Played
+}
+
+// left follows a viewer's removal from a place in a file.
+func (c *Controller) left(v *Viewer, f *File, position int64) {
+	if v.Gone || v.File != f {
+		c.releaseStream(v)
+		v.refused = false
+	}
+	for _, t := range c.tiers {
+		if t.viewerPolicy != nil {
+			t.viewerPolicy.Left(v, f, position)
+		}
+	}
+	c.release(f)
+}
+
+func (c *Controller) dismiss(v *Viewer) {
+	c.viewers.queueOf(v).remove(v)
+	delete(c.viewers.byID, v.ID)
+	v.Gone = true
+	v.File.audience.remove(v.Position, v)
+	c.left(v, v.File, v.Position)
+}
+
+// expireViewers dismisses those who have finished or vanished.
+func (c *Controller) expireViewers() {
+	for v := c.viewers.ending.first; v != nil && c.now >= v.Seen+v.File.Duration; v = c.viewers.ending.first {
+		c.dismiss(v)
+	}
+	for v := c.viewers.watching.first; v != nil && c.now > v.Seen+max(viewerTimeout, missedSegments*v.File.Duration); v = c.viewers.watching.first {
+		c.dismiss(v)
+	}
+}
+
+// stream reports whether a viewer has bandwidth for reading from disk,
+// reserving it if need be.
+func (c *Controller) stream(v *Viewer) bool {
+	if c.tiers[Disk].streamPolicy == nil && v.stream == 0 && !v.refused {
+		if rate := v.File.BitRate(); c.budget.Reserve(rate, 0) {
+			v.stream = rate
+		} else {
+			v.refused = c.budget.strict
+		}
+	}
+	return c.tiers[Disk].Streams(v)
+}
+
+func (c *Controller) releaseStream(v *Viewer) {
+	if v.stream > 0 {
+		c.budget.Release(v.stream, 0)
+		v.stream = 0
+	}
+}

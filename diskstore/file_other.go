@@ -1,0 +1,13 @@
+//go:build !linux
+
+package diskstore
+
+import "os"
+
+func openBody(path string) (*os.File, error) { return os.Open(path) }
+
+func createBody(path string) (*os.File, error) {
+	return os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
+}
+
+func syncData(f *os.File) error { return f.Sync() }

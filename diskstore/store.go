@@ -1,0 +1,233 @@
+// Package diskstore holds cached bodies on disk. It decides nothing.
+//
+// A Pebble catalogue is the source of truth. It has every entry's key, metadata
+// and checksum, and the small bodies. Large bodies are files beside it, so that
+// they can be sent with sendfile and are written only once.
+//
+// Changes are queued and applied in order by one goroutine. A body is synced
+// before its record is committed, so an entry is visible only when it is whole
+// and durable. Removal unlinks the body before anything later is written, so the
+// folder never holds more than its caller has asked it to keep.
+package diskstore
+
+import (
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"io"
+	"log/slog"
+	"os"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/cockroachdb/pebble/v2"
+	"github.com/cockroachdb/pebble/v2/vfs"
+)
+
+// ErrNotFound means that the store has no such entry.
+var ErrNotFound = errors.New("no such entry")
+
+// ErrDamaged means that an entry's body is missing, cut short or altered.
+var ErrDamaged = errors.New("damaged body")
+
+// Options configure a Store. The zero value is ready to use.
+type Options struct {
+	// Size is the disk space that the caller means to fill. It scales the
+	// catalogue's write-ahead log; the store does not enforce it.
+	Size   int64
+	Logger *slog.Logger
+	// Fault, if set, is called before each operation on the disk, and an error
+	// from it fails the operation. It lets tests break or slow the disk.
+	Fault func(write bool) error
+}
+
+// Summary is the part of an entry that is read for every entry at the start.
+type Summary struct {
+	ID uint64
+	// Key is matched by Find. It is empty in a Summary from Scan.
+	Key  string
+	Size int64
+	// Title, File and Position are kept for the caller.
+	Title, File uint64
+	Position    int64
+}
+
+// Entry is a stored body, ready to be read. The body is in Data if it is small,
+// and otherwise in Body, which the caller must close. It stays readable if the
+// entry is removed meanwhile.
+type Entry struct {
+	Meta []byte
+	Size int64
+	Data []byte
+	Body *os.File
+}
+
+// Store is an open cache folder. It is safe for concurrent use.
+type Store struct {
+	dir  string
+	opts Options
+	db   *pebble.DB
+	fs   *patientFS
+	// firstNumber is the number of the first body that this process writes.
+	firstNumber uint64
+	// verified holds the numbers of earlier bodies whose checksums have matched.
+	verified sync.Map
+	// closing keeps the catalogue open while it is read.
+	closing sync.RWMutex
+	closed  bool
+	writer  writer
+}
+
+// Open opens the cache in dir, creating it if dir is empty or absent. It refuses,
+// and leaves untouched, a folder that is in use, is not mproxy's or has a newer format.
+func Open(dir string, opts Options) (*Store, error) {
+	if opts.Logger == nil {
+		opts.Logger = slog.New(slog.DiscardHandler)
+	}
+	if opts.Fault == nil {
+		opts.Fault = func(bool) error { return nil }
+	}
+	if err := opts.Fault(true); err != nil {
+		return nil, fmt.Errorf("cache folder %s: %w", dir, err)
+	}
+	if err := claim(dir); err != nil {
+		return nil, err
+	}
+	s := &Store{dir: dir, opts: opts, fs: &patientFS{FS: vfs.Default, fault: opts.Fault}}
+	live, err := s.openCatalogue()
+	if err != nil {
+		return nil, err
+	}
+	s.firstNumber = uint64(time.Now().UnixMicro())
+	if len(live) > 0 {
+		s.firstNumber = max(s.firstNumber, live[len(live)-1]+1)
+	}
+	s.fs.patient.Store(true)
+	s.writer.start(s, live)
+	return s, nil
+}
+
+// Cost returns the disk space that a body of the given size takes, with its records.
+func Cost(size int64) int64 {
+	const record, block = 768, 4096
+	if size <= maxInline {
+		return size + size/4 + record // a quarter more for what awaits compaction
+	}
+	return (size+block-1)/block*block + record
+}
+
+// Get opens an entry. The first time that it opens a body written by an earlier
+// process, it reads the whole body to check it.
+func (s *Store) Get(id uint64) (Entry, error) {
+	if err := s.opts.Fault(false); err != nil {
+		return Entry{}, err
+	}
+	var r record
+	err := s.reading(func() (err error) {
+		r, err = getRecord(s.db, id)
+		return err
+	})
+	if err != nil {
+		return Entry{}, err
+	}
+	e := Entry{Meta: r.meta, Size: r.size, Data: r.data}
+	if r.number == 0 {
+		return e, nil
+	}
+	e.Body, err = openBody(s.bodyPath(r.number))
+	if errors.Is(err, os.ErrNotExist) {
+		return Entry{}, fmt.Errorf("%w: %w", ErrDamaged, err)
+	} else if err != nil {
+		return Entry{}, err
+	}
+	if err := s.verify(e.Body, &r); err != nil {
+		return Entry{}, errors.Join(err, e.Body.Close())
+	}
+	return e, nil
+}
+
+var castagnoli = crc32.MakeTable(crc32.Castagnoli)
+
+func (s *Store) verify(f *os.File, r *record) error {
+	size, err := f.Seek(0, io.SeekEnd)
+	if err != nil {
+		return err
+	}
+	if size != r.size {
+		return fmt.Errorf("%w: %s has %d bytes, not %d", ErrDamaged, f.Name(), size, r.size)
+	}
+	if r.number >= s.firstNumber {
+		return nil
+	}
+	if _, ok := s.verified.Load(r.number); ok {
+		return nil
+	}
+	sum := crc32.New(castagnoli)
+	if _, err := io.Copy(sum, io.NewSectionReader(f, 0, size)); err != nil {
+		return err
+	}
+	if sum.Sum32() != r.checksum {
+		return fmt.Errorf("%w: %s fails its checksum", ErrDamaged, f.Name())
+	}
+	s.verified.Store(r.number, struct{}{})
+	return nil
+}
+
+// Scan calls visit for every entry.
+func (s *Store) Scan(visit func(Summary)) error {
+	return s.scanSummaries(func(sum Summary, _ uint64, _ []byte) { visit(sum) })
+}
+
+// Find calls visit for every entry whose key starts with prefix.
+func (s *Store) Find(prefix string, visit func(Summary)) error {
+	return s.scanSummaries(func(sum Summary, _ uint64, key []byte) {
+		if sum.Key = string(key); strings.HasPrefix(sum.Key, prefix) {
+			visit(sum)
+		}
+	})
+}
+
+// Notes calls visit for every note, in the order of their keys. The value is
+// valid only during the call.
+func (s *Store) Notes(visit func(key string, value []byte)) error {
+	return s.scan(notePrefix, func(key, value []byte) { visit(string(key), value) })
+}
+
+// CatalogueSize returns the bytes that the catalogue takes on disk, small bodies included.
+func (s *Store) CatalogueSize() (size int64) {
+	_ = s.reading(func() error { // a closed store takes no more
+		size = int64(s.db.Metrics().DiskSpaceUsage())
+		return nil
+	})
+	return size
+}
+
+func (s *Store) reading(read func() error) error {
+	s.closing.RLock()
+	defer s.closing.RUnlock()
+	if s.closed {
+		return os.ErrClosed
+	}
+	return read()
+}
+
+// Close applies what is queued and closes the store. If the disk takes no
+// writes, it gives up on them, as a crash would.
+func (s *Store) Close() error {
+	const patience = 20 * time.Second
+	stopped := s.writer.stop()
+	for deadline := time.Now().Add(patience); ; {
+		select {
+		case <-stopped:
+			s.closing.Lock()
+			defer s.closing.Unlock()
+			s.closed = true
+			return s.db.Close()
+		case <-time.After(100 * time.Millisecond):
+			if s.fs.stalled.Load() > 0 || time.Now().After(deadline) {
+				return fmt.Errorf("cache folder %s takes no writes; its latest entries are lost", s.dir)
+			}
+		}
+	}
+}

@@ -1,0 +1,260 @@
+package diskstore
+
+import (
+	"context"
+	"errors"
+	"hash/crc32"
+	"io"
+	"os"
+	"path/filepath"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/cockroachdb/pebble/v2"
+)
+
+const (
+	// A batch is committed at either limit. They bound its descriptors and memory.
+	maxBatchFiles = 64
+	maxBatchBytes = 4 << 20
+	// restAfterFailure is how long the store asks for no writes after one fails.
+	restAfterFailure = time.Second
+)
+
+// change is one queued operation, to be applied to the open batch.
+type change struct {
+	apply func(*batch) error
+	// done, if set, hears the outcome once it is durable.
+	done func(error)
+}
+
+// batch gathers changes that become visible together.
+type batch struct {
+	*pebble.Batch
+	bodies []*os.File // written, and not yet synced
+}
+
+// writer applies changes in order, committing as many together as are waiting.
+type writer struct {
+	store      *Store
+	nextNumber uint64
+	leftovers  []uint64     // bodies that could not be unlinked yet
+	failedAt   atomic.Int64 // Unix nanoseconds
+	wake       chan struct{}
+	stopped    chan struct{}
+
+	mu struct {
+		sync.Mutex
+		queue    []change
+		stopping bool
+	}
+}
+
+// Put queues a new entry, replacing any with its ID. The body is read later, from
+// another goroutine, which then calls done with the outcome.
+func (s *Store) Put(sum Summary, meta []byte, body io.WriterTo, done func(error)) {
+	s.writer.enqueue(change{func(b *batch) error { return s.writer.put(b, &sum, meta, body) }, done})
+}
+
+// Update queues a change to an entry's metadata, if the entry exists. The edit
+// runs later, on another goroutine.
+func (s *Store) Update(id uint64, edit func(meta []byte) []byte) {
+	s.writer.enqueue(change{apply: func(b *batch) error {
+		r, err := getRecord(b, id)
+		if err != nil {
+			return nil //nolint:nilerr // it has gone, so there is nothing to update
+		}
+		r.meta = edit(r.meta)
+		return b.Set(entryKey(recordPrefix, id), r.encode(), nil)
+	}})
+}
+
+// Remove queues the removal of an entry, if it exists.
+func (s *Store) Remove(id uint64) {
+	s.writer.enqueue(change{apply: func(b *batch) error { return s.writer.remove(b, id) }})
+}
+
+// SetNote queues a small record of the caller's own. A nil value deletes it.
+func (s *Store) SetNote(key string, value []byte) {
+	s.writer.enqueue(change{apply: func(b *batch) error {
+		if value == nil {
+			return b.Delete(append([]byte{notePrefix}, key...), nil)
+		}
+		return b.Set(append([]byte{notePrefix}, key...), value, nil)
+	}})
+}
+
+// Sync waits until everything queued so far is durable.
+func (s *Store) Sync(ctx context.Context) error {
+	outcome := make(chan error, 1)
+	s.writer.enqueue(change{func(*batch) error { return nil }, func(err error) { outcome <- err }})
+	select {
+	case err := <-outcome:
+		return err
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+// Failing reports whether the disk is refusing writes. It clears by itself, so
+// that the next write tries the disk again.
+func (s *Store) Failing() bool {
+	return s.fs.stalled.Load() > 0 || time.Since(time.Unix(0, s.writer.failedAt.Load())) < restAfterFailure
+}
+
+func (w *writer) start(s *Store, live []uint64) {
+	w.store, w.nextNumber = s, s.firstNumber
+	w.wake, w.stopped = make(chan struct{}, 1), make(chan struct{})
+	go func() {
+		defer close(w.stopped)
+		s.sweep(live)
+		w.run()
+	}()
+}
+
+func (w *writer) enqueue(c change) {
+	w.mu.Lock()
+	stopping := w.mu.stopping
+	if !stopping {
+		w.mu.queue = append(w.mu.queue, c)
+	}
+	w.mu.Unlock()
+	if stopping && c.done != nil {
+		go c.done(os.ErrClosed) // never from the caller's goroutine, which may hold a lock
+	}
+	w.signal()
+}
+
+func (w *writer) signal() {
+	select {
+	case w.wake <- struct{}{}:
+	default:
+	}
+}
+
+func (w *writer) stop() <-chan struct{} {
+	w.mu.Lock()
+	w.mu.stopping = true
+	w.mu.Unlock()
+	w.signal()
+	return w.stopped
+}
+
+func (w *writer) run() {
+	for stopping := false; !stopping; {
+		<-w.wake
+		w.mu.Lock()
+		queue := w.mu.queue
+		w.mu.queue, stopping = nil, w.mu.stopping
+		w.mu.Unlock()
+		for len(queue) > 0 {
+			queue = queue[w.commit(queue):]
+		}
+	}
+}
+
+// commit applies as many changes as fit in one batch, and returns their number.
+func (w *writer) commit(queue []change) int {
+	b := &batch{Batch: w.store.db.NewIndexedBatch()}
+	var outcomes []error
+	for _, c := range queue {
+		if outcomes = append(outcomes, c.apply(b)); len(b.bodies) == maxBatchFiles || b.Len() >= maxBatchBytes {
+			break
+		}
+	}
+	// A body that failed to sync may be wrong on disk, but its checksum will
+	// tell after a restart, and until then its caller is told to remove it.
+	var err error
+	for _, f := range b.bodies {
+		err = errors.Join(err, syncData(f), f.Close())
+	}
+	err = errors.Join(err, b.Commit(pebble.Sync), b.Close())
+	for i, outcome := range outcomes {
+		if outcome = errors.Join(outcome, err); outcome != nil {
+			w.failedAt.Store(time.Now().UnixNano())
+		}
+		if done := queue[i].done; done != nil {
+			done(outcome)
+		}
+		queue[i] = change{}
+	}
+	return len(outcomes)
+}
+
+func (w *writer) put(b *batch, sum *Summary, meta []byte, body io.WriterTo) (err error) {
+	if err := w.remove(b, sum.ID); err != nil {
+		return err
+	}
+	r := record{size: sum.Size, meta: meta}
+	if sum.Size <= maxInline {
+		_, err = body.WriteTo((*appender)(&r.data))
+	} else {
+		err = w.writeBody(b, &r, body)
+	}
+	if err != nil {
+		return err
+	}
+	return errors.Join(
+		b.Set(entryKey(recordPrefix, sum.ID), r.encode(), nil),
+		b.Set(entryKey(summaryPrefix, sum.ID), encodeSummary(sum, r.number), nil))
+}
+
+type appender []byte
+
+func (a *appender) Write(p []byte) (int, error) {
+	*a = append(*a, p...)
+	return len(p), nil
+}
+
+func (w *writer) writeBody(b *batch, r *record, body io.WriterTo) error {
+	leftovers := w.leftovers
+	w.leftovers = nil
+	for _, number := range leftovers {
+		w.unlink(number)
+	}
+	if err := w.store.opts.Fault(true); err != nil {
+		return err
+	}
+	r.number = w.nextNumber
+	w.nextNumber++
+	path := w.store.bodyPath(r.number)
+	f, err := createBody(path)
+	if errors.Is(err, os.ErrNotExist) {
+		if err = os.MkdirAll(filepath.Dir(path), 0o700); err == nil {
+			f, err = createBody(path)
+		}
+	}
+	if err != nil {
+		return err
+	}
+	sum := crc32.New(castagnoli)
+	if _, err := body.WriteTo(io.MultiWriter(sum, f)); err != nil {
+		w.unlink(r.number)
+		return errors.Join(err, f.Close())
+	}
+	r.checksum, b.bodies = sum.Sum32(), append(b.bodies, f)
+	return nil
+}
+
+func (w *writer) remove(b *batch, id uint64) error {
+	r, err := getRecord(b, id)
+	if errors.Is(err, ErrNotFound) {
+		return nil
+	}
+	if r.number != 0 { // if the record is unreadable, the next start sweeps its body
+		w.unlink(r.number)
+	}
+	return errors.Join(b.Delete(entryKey(recordPrefix, id), nil), b.Delete(entryKey(summaryPrefix, id), nil))
+}
+
+func (w *writer) unlink(number uint64) {
+	w.store.verified.Delete(number)
+	err := w.store.opts.Fault(true)
+	if err == nil {
+		err = os.Remove(w.store.bodyPath(number))
+	}
+	if err != nil && !errors.Is(err, os.ErrNotExist) {
+		w.leftovers = append(w.leftovers, number)
+	}
+}

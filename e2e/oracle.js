@@ -1,0 +1,35 @@
+// Prints the segments of each manifest named on the command line, as video.js's
+// parsers read them: {path: ["url offset length", ...]}, or null if they cannot.
+import { readFileSync } from "node:fs";
+import m3u8 from "m3u8-parser";
+import mpd from "mpd-parser";
+
+const [base, now, ...paths] = process.argv.slice(2);
+const line = (url, range) => `${new URL(url, base)} ${range?.offset ?? 0} ${range?.length ?? 0}`;
+
+function hls(text) {
+  const parser = new m3u8.Parser({ uri: base });
+  parser.push(text);
+  parser.end();
+  const { segments = [], playlists = [] } = parser.manifest;
+  return [...playlists, ...segments].map((s) => line(s.uri, s.byterange));
+}
+
+function dash(text) {
+  const manifest = mpd.parse(text, { manifestUri: base, NOW: Number(now), clientOffset: 0 });
+  const others = Object.values(manifest.mediaGroups).flatMap(Object.values).flatMap(Object.values);
+  return [...manifest.playlists, ...others.flatMap((group) => group.playlists ?? [])].flatMap((p) =>
+    p.sidx ? [line(p.sidx.resolvedUri)] : p.segments.map((s) => line(s.resolvedUri, s.byterange)),
+  );
+}
+
+const readings = {};
+for (const path of paths) {
+  const text = readFileSync(path, "utf8").replace(/^\uFEFF/, "");
+  try {
+    readings[path] = path.endsWith(".mpd") ? dash(text) : hls(text);
+  } catch {
+    readings[path] = null;
+  }
+}
+console.log(JSON.stringify(readings));

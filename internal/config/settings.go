@@ -1,0 +1,194 @@
+// Package config reads the settings of the proxy. Each has one name as a flag, as
+// an MPROXY_* variable and as a YAML key, in that order of precedence.
+package config
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/spf13/pflag"
+
+	"mproxy/admission"
+	"mproxy/internal/policies"
+	"mproxy/proxy"
+	"mproxy/segments"
+)
+
+// Settings are all that serve and check take.
+type Settings struct {
+	File   string
+	Listen string
+	// Origin takes every request that none of Origins does.
+	Origin  Origin
+	Origins []Origin
+
+	CacheDir                  string
+	Policy                    string
+	DiskSize, MemorySize      int64
+	Bandwidth, WriteBandwidth float64
+	Engine                    Engine
+
+	AccessLog, LogLevel, LogFormat string
+	ShutdownTimeout                time.Duration
+
+	// proxy holds the settings that need no conversion.
+	proxy proxy.Options
+}
+
+// Engine holds the settings that mean the same to the proxy and to a replay.
+type Engine struct {
+	Rules     segments.KeyRules
+	Patterns  []*segments.Pattern
+	Estimator admission.Estimator
+	ReadDelay float64
+	Policies  policies.Options
+}
+
+// Flags adds the engine's settings to flags, at their defaults.
+func (e *Engine) Flags(flags *pflag.FlagSet) {
+	e.ReadDelay = 0.25
+	flags.Var(Text("NAME", nil).ListAt(&e.Rules.Ignore), "ignore-query",
+		"query parameters to leave out of the cache key; a hit then skips the origin's check of them")
+	flags.Var(pattern.RepeatedAt(&e.Patterns), "segment-pattern",
+		"regular expression that places a path, with a group (?P<position>...) and optionally (?P<title>...); repeatable")
+	flags.Var(estimator.At(&e.Estimator), "estimator", "how lfu and the RBCs estimate frequency: aged-counts, mean-time or k-distance")
+	flags.Var(Number(0, 1).At(&e.ReadDelay), "read-delay", "fraction of a segment's duration that a read may wait for disk bandwidth")
+}
+
+// Config returns the controller's configuration for a policy, without sizes or budget.
+func (e *Engine) Config(policy string) (admission.Config, error) {
+	cfg := admission.Config{Estimator: e.Estimator, ReadDelay: e.ReadDelay}
+	return cfg, policies.Apply(&cfg, policy, e.Policies)
+}
+
+// PolicyName is the kind of a policy's name.
+func PolicyName(simulated bool) Kind[string] {
+	return Text("DISK[+MEMORY]", func(name string) error {
+		return policies.Apply(&admission.Config{}, name, policies.Options{Simulated: simulated})
+	})
+}
+
+var (
+	pattern   = Kind[*segments.Pattern]{"REGEXP", segments.CompilePattern, (*segments.Pattern).String}
+	estimator = Kind[admission.Estimator]{"NAME", admission.ParseEstimator, admission.Estimator.String}
+	network   = Kind[netip.Prefix]{"CIDR", func(text string) (netip.Prefix, error) {
+		if address, err := netip.ParseAddr(text); err == nil {
+			return netip.PrefixFrom(address, address.BitLen()), nil
+		}
+		prefix, err := netip.ParsePrefix(text)
+		if err != nil {
+			return prefix, fmt.Errorf("%q is not an address or a network, such as 10.0.0.5 or 10.0.0.0/8", text)
+		}
+		return prefix, nil
+	}, netip.Prefix.String}
+	timeout = Kind[time.Duration]{Duration.Name, func(text string) (time.Duration, error) {
+		d, err := Duration.Parse(text)
+		if err == nil && d == 0 {
+			err = errors.New("it must be longer than zero")
+		}
+		return d, err
+	}, Duration.Format}
+
+	// Address is the kind of an address to listen on.
+	Address = Text("[HOST]:PORT", checkAddress)
+)
+
+func checkAddress(text string) error {
+	_, port, err := net.SplitHostPort(text)
+	if _, badPort := strconv.ParseUint(port, 10, 16); err != nil || badPort != nil {
+		return fmt.Errorf("%q is not an address; use :PORT or HOST:PORT, such as :8080 or 127.0.0.1:8080", text)
+	}
+	return nil
+}
+
+func defaultCacheDir() string {
+	if dir, err := os.UserCacheDir(); err == nil {
+		return filepath.Join(dir, "mproxy")
+	}
+	return "mproxy-cache"
+}
+
+// Flags sets s to its defaults and adds its settings to flags.
+func (s *Settings) Flags(flags *pflag.FlagSet) {
+	*s = Settings{
+		Listen: ":8080", CacheDir: defaultCacheDir(), Policy: policies.Default, DiskSize: 10 << 30, MemorySize: 256 << 20,
+		LogLevel: "info", LogFormat: "text", ShutdownTimeout: 30 * time.Second,
+		proxy: proxy.Options{
+			MediaLifetime: proxy.DefaultMediaLifetime, OriginTimeout: proxy.DefaultOriginTimeout,
+			ClientTimeout: proxy.DefaultClientTimeout, MaxConnections: proxy.DefaultMaxConnections,
+		},
+	}
+	diskNames, memoryNames := policies.Names(false)
+	file, p := Text("FILE", nil), &s.proxy
+	flags.SortFlags = false
+	flags.Var(file.At(&s.File), "config", "YAML file of settings")
+	s.Origin.flags(flags, "origin", "origin-")
+	flags.Var(Address.At(&s.Listen), "listen", "address for viewers")
+
+	flags.Var(Text("DIR", nil).At(&s.CacheDir), "cache-dir", "folder for the disk cache")
+	flags.Var(PolicyName(false).At(&s.Policy), "policy",
+		"disk: "+strings.Join(diskNames, ", ")+"; memory: "+strings.Join(memoryNames, ", "))
+	flags.Var(Size.At(&s.DiskSize), "disk-size", "most that the disk cache holds")
+	flags.Var(Size.At(&s.MemorySize), "memory-size", "most that bodies take in memory")
+	flags.Var(Rate.At(&s.Bandwidth), "disk-bandwidth", "cap on disk reads plus writes, such as 200MB/s; 0 for none")
+	flags.Var(Rate.At(&s.WriteBandwidth), "disk-write-bandwidth", "cap on disk writes alone; 0 for none")
+	s.Engine.Flags(flags)
+
+	flags.Var(timeout.At(&p.MediaLifetime), "media-lifetime", "how long media is fresh when the origin does not say")
+	flags.BoolVar(&p.NoLiveCap, "no-live-cap", false, "trust the lifetime that the origin gives a live manifest")
+	flags.BoolVar(&p.RewriteURLs, "rewrite-urls", false, "point absolute URLs of the origin in manifests at the proxy")
+	flags.BoolVar(&p.IgnoreClientRefresh, "ignore-client-refresh", false, "disregard no-cache and max-age in requests")
+	flags.Var(network.ListAt(&p.TrustedProxies), "trusted-proxies", "peers whose X-Forwarded-For is believed")
+
+	flags.Var(timeout.At(&p.OriginTimeout), "origin-timeout", "longest wait for the origin's header, or for more of its body")
+	flags.Var(timeout.At(&p.ClientTimeout), "client-timeout", "longest that a viewer may stall or stay idle")
+	flags.Var(Duration.At(&s.ShutdownTimeout), "shutdown-timeout", "time that replies get to finish on SIGTERM")
+	flags.Var(Count(1, 10_000_000).At(&p.MaxConnections), "max-connections", "most viewer connections; further ones get 503")
+
+	flags.Var(file.At(&s.AccessLog), "access-log", "file for a line of JSON per request; - for standard output")
+	flags.Var(Choice("debug", "info", "warn", "error").At(&s.LogLevel), "log-level", "least severe message to log")
+	flags.Var(Choice("text", "json").At(&s.LogFormat), "log-format", "format of the messages on standard error")
+}
+
+// Logger returns a logger to standard error.
+func (s *Settings) Logger() *slog.Logger {
+	var level slog.Level
+	_ = level.UnmarshalText([]byte(s.LogLevel)) // the flag has checked it
+	if s.LogFormat == "json" {
+		return slog.New(slog.NewJSONHandler(os.Stderr, &slog.HandlerOptions{Level: level}))
+	}
+	return slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: level}))
+}
+
+// Proxy checks the settings as a whole and returns the proxy's options, but for its logs.
+func (s *Settings) Proxy() (proxy.Options, error) {
+	opts, origins := s.proxy, s.Origins
+	if s.Origin.URL != "" {
+		origins = append([]Origin{s.Origin}, origins...)
+	}
+	if len(origins) == 0 {
+		return opts, errors.New("no origin is set; give --origin URL, MPROXY_ORIGIN, or origin in the --config file")
+	}
+	for _, o := range origins {
+		built, err := o.build()
+		if err != nil {
+			return opts, err
+		}
+		opts.Origins = append(opts.Origins, built)
+	}
+	cfg, err := s.Engine.Config(s.Policy)
+	if err != nil {
+		return opts, err
+	}
+	cfg.DiskSize, cfg.MemorySize, cfg.Bandwidth, cfg.WriteBandwidth = s.DiskSize, s.MemorySize, s.Bandwidth, s.WriteBandwidth
+	opts.Cache, opts.CacheDir, opts.KeyRules, opts.Patterns = cfg, s.CacheDir, s.Engine.Rules, s.Engine.Patterns
+	return opts, proxy.Check(opts)
+}

@@ -1,0 +1,211 @@
+package config
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"slices"
+	"strings"
+	"unicode/utf8"
+
+	"github.com/agnivade/levenshtein"
+	"github.com/spf13/pflag"
+	"go.yaml.in/yaml/v3"
+	"golang.org/x/text/encoding/charmap"
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/transform"
+)
+
+// maxFileSize bounds a configuration file. A thousand origins take about 200 KiB.
+const maxFileSize = 4 << 20
+
+// Variable returns the environment variable for a setting.
+func Variable(name string) string {
+	return "MPROXY_" + strings.ToUpper(strings.ReplaceAll(name, "-", "_"))
+}
+
+// Load fills in the settings that no flag has set: from the environment, and
+// then from the configuration file. The flags must be those of s.Flags.
+func (s *Settings) Load(flags *pflag.FlagSet) error {
+	var errs []error
+	given := map[string]bool{}
+	flags.VisitAll(func(f *pflag.Flag) {
+		value := os.Getenv(Variable(f.Name))
+		if given[f.Name] = f.Changed || value != ""; !f.Changed && value != "" {
+			errs = append(errs, prefixed(Variable(f.Name), set(f, value)))
+		}
+	})
+	if s.File != "" {
+		errs = append(errs, s.loadFile(flags, given))
+	}
+	return errors.Join(errs...)
+}
+
+func prefixed(where string, err error) error {
+	if err == nil {
+		return nil
+	}
+	return fmt.Errorf("%s: %w", where, err)
+}
+
+func set(f *pflag.Flag, text string) error {
+	if f.Value.Type() != "bool" {
+		return f.Value.Set(text)
+	}
+	switch strings.ToLower(strings.TrimSpace(text)) {
+	case "true", "yes", "on", "1":
+		return f.Value.Set("true")
+	case "false", "no", "off", "0":
+		return f.Value.Set("false")
+	}
+	return fmt.Errorf("%q is not true or false", text)
+}
+
+func (s *Settings) loadFile(flags *pflag.FlagSet, given map[string]bool) error {
+	root, err := readYAML(s.File)
+	if root == nil {
+		return err
+	}
+	return s.applyMapping(root, flags, given, func(name string, value *yaml.Node) (bool, error) {
+		if name != "origins" {
+			return false, nil
+		}
+		return true, s.loadOrigins(value)
+	})
+}
+
+// readYAML returns a file's top node, or nil if it holds only comments.
+func readYAML(path string) (*yaml.Node, error) {
+	f, err := os.Open(path)
+	if err != nil {
+		return nil, fmt.Errorf("configuration: %w", err)
+	}
+	defer f.Close()
+	text, err := io.ReadAll(io.LimitReader(transform.NewReader(f, unicode.BOMOverride(transform.Nop)), maxFileSize+1))
+	switch {
+	case err != nil:
+		return nil, fmt.Errorf("configuration: %w", err)
+	case len(text) > maxFileSize:
+		return nil, fmt.Errorf("%s is larger than the limit of %d MiB", path, maxFileSize>>20)
+	case bytes.IndexByte(text, 0) >= 0:
+		return nil, fmt.Errorf("%s is not text, or is UTF-16 without a byte-order mark; save it as UTF-8", path)
+	case !utf8.Valid(text):
+		text, _ = charmap.Windows1252.NewDecoder().Bytes(text) // every byte has a meaning in it
+	}
+	text = bytes.TrimRight(bytes.ReplaceAll(text, []byte("\u00a0"), []byte(" ")), "\x1a")
+	var root *yaml.Node
+	for decoder := yaml.NewDecoder(bytes.NewReader(text)); ; {
+		var doc yaml.Node
+		switch err := decoder.Decode(&doc); {
+		case errors.Is(err, io.EOF):
+			return root, nil
+		case err != nil:
+			return nil, fmt.Errorf("%s: %s", path, strings.TrimPrefix(err.Error(), "yaml: "))
+		case doc.Content[0].Tag == "!!null":
+		case root != nil:
+			return nil, fmt.Errorf("%s:%d: a second document starts here; keep all settings in one", path, doc.Line)
+		default:
+			root = doc.Content[0]
+		}
+	}
+}
+
+func (s *Settings) at(n *yaml.Node) string { return fmt.Sprintf("%s:%d", s.File, n.Line) }
+
+// applyMapping sets flags from a YAML mapping, but for those that are given. The
+// special function, if set, may take a key for itself.
+func (s *Settings) applyMapping(
+	mapping *yaml.Node, flags *pflag.FlagSet, given map[string]bool, special func(string, *yaml.Node) (bool, error),
+) error {
+	if mapping = dealias(mapping); mapping.Kind != yaml.MappingNode {
+		return fmt.Errorf(`%s: expected settings, each written as "name: value"`, s.at(mapping))
+	}
+	var errs []error
+	seen := map[string]int{}
+	for pair := range slices.Chunk(mapping.Content, 2) {
+		key, value := pair[0], dealias(pair[1])
+		name := strings.ReplaceAll(strings.ToLower(key.Value), "_", "-")
+		if line, twice := seen[name]; twice {
+			errs = append(errs, fmt.Errorf("%s: %s is already set on line %d", s.at(key), name, line))
+			continue
+		}
+		seen[name] = key.Line
+		if special != nil {
+			if taken, err := special(name, value); taken {
+				errs = append(errs, err)
+				continue
+			}
+		}
+		switch f := flags.Lookup(name); {
+		case f == nil || name == "config" || name == "help":
+			errs = append(errs, fmt.Errorf("%s: %q is not a setting; %s", s.at(key), key.Value, suggest(name, flags)))
+		case !given[name]:
+			errs = append(errs, s.setFromNode(f, value))
+		}
+	}
+	return errors.Join(errs...)
+}
+
+func dealias(n *yaml.Node) *yaml.Node {
+	if n.Kind == yaml.AliasNode {
+		return n.Alias
+	}
+	return n
+}
+
+func (s *Settings) setFromNode(f *pflag.Flag, n *yaml.Node) error {
+	items := []*yaml.Node{n}
+	if _, isList := f.Value.(interface{ isList() }); isList && n.Kind == yaml.SequenceNode {
+		items = n.Content
+	}
+	for _, item := range items {
+		switch item = dealias(item); {
+		case item.Kind != yaml.ScalarNode:
+			return fmt.Errorf("%s: %s: expected a single %s; quote it if it holds a colon or brackets", s.at(item), f.Name, f.Value.Type())
+		case item.Tag == "!!null":
+		default:
+			if err := set(f, item.Value); err != nil {
+				return prefixed(s.at(item)+": "+f.Name, err)
+			}
+		}
+	}
+	return nil
+}
+
+// suggest names the setting that was probably meant, or else all of them.
+func suggest(name string, flags *pflag.FlagSet) string {
+	var all []string
+	best, nearest := "", 4
+	flags.VisitAll(func(f *pflag.Flag) {
+		if f.Name == "config" || f.Name == "help" {
+			return
+		}
+		all = append(all, f.Name)
+		if d := levenshtein.ComputeDistance(name, f.Name); d < nearest {
+			best, nearest = f.Name, d
+		}
+	})
+	if best != "" {
+		return fmt.Sprintf("did you mean %q?", best)
+	}
+	return "use one of " + strings.Join(all, ", ")
+}
+
+// loadOrigins reads the one setting that only a file can give.
+func (s *Settings) loadOrigins(list *yaml.Node) error {
+	if list.Kind != yaml.SequenceNode {
+		return fmt.Errorf(`%s: origins: expected a list, each item starting with "- url:"`, s.at(list))
+	}
+	var errs []error
+	for _, item := range list.Content {
+		var o Origin
+		err := s.applyMapping(item, o.routeFlags(), nil, nil)
+		if err == nil && o.URL == "" {
+			err = fmt.Errorf("%s: this origin has no url", s.at(item))
+		}
+		errs, s.Origins = append(errs, err), append(s.Origins, o)
+	}
+	return errors.Join(errs...)
+}

@@ -1,0 +1,165 @@
+package config
+
+import (
+	"fmt"
+	"strconv"
+	"strings"
+	"time"
+
+	"mproxy/internal/units"
+)
+
+// Value is a flag's value that is parsed and checked as it is set, so that a
+// mistake is reported at its source, be that a flag, a variable or a file.
+type Value[T any] struct {
+	target *T
+	kind   Kind[T]
+}
+
+// Kind says how values of one sort are read and written.
+type Kind[T any] struct {
+	Name   string
+	Parse  func(string) (T, error)
+	Format func(T) string
+}
+
+// At returns a flag value that is kept in target.
+func (k Kind[T]) At(target *T) *Value[T] { return &Value[T]{target, k} }
+
+// Set implements pflag.Value.
+func (v *Value[T]) Set(text string) error {
+	value, err := v.kind.Parse(strings.TrimSpace(text))
+	if err == nil {
+		*v.target = value
+	}
+	return err
+}
+
+// String implements pflag.Value.
+func (v *Value[T]) String() string { return v.kind.Format(*v.target) }
+
+// Type implements pflag.Value.
+func (v *Value[T]) Type() string { return v.kind.Name }
+
+// List is a flag's value that can be given several times.
+type List[T any] struct {
+	target *[]T
+	kind   Kind[T]
+	// commas is set if one text may hold several values.
+	commas  bool
+	changed bool
+}
+
+// ListAt returns a flag value that takes comma-separated items, kept in target.
+func (k Kind[T]) ListAt(target *[]T) *List[T] { return &List[T]{target: target, kind: k, commas: true} }
+
+// RepeatedAt is ListAt for items that may hold commas themselves.
+func (k Kind[T]) RepeatedAt(target *[]T) *List[T] { return &List[T]{target: target, kind: k} }
+
+// Set implements pflag.Value. The first call replaces the default.
+func (l *List[T]) Set(text string) error {
+	if !l.changed {
+		*l.target, l.changed = nil, true
+	}
+	items := []string{text}
+	if l.commas {
+		items = strings.Split(text, ",")
+	}
+	for _, item := range items {
+		if item = strings.TrimSpace(item); item == "" {
+			continue
+		}
+		value, err := l.kind.Parse(item)
+		if err != nil {
+			return err
+		}
+		*l.target = append(*l.target, value)
+	}
+	return nil
+}
+
+// String implements pflag.Value.
+func (l *List[T]) String() string {
+	var items []string
+	for _, value := range *l.target {
+		items = append(items, l.kind.Format(value))
+	}
+	return strings.Join(items, ",")
+}
+
+// Type implements pflag.Value.
+func (l *List[T]) Type() string {
+	if l.commas {
+		return l.kind.Name + ",..."
+	}
+	return l.kind.Name
+}
+
+func (*List[T]) isList() {}
+
+// The kinds that several commands share.
+var (
+	Size = Kind[int64]{"SIZE", units.ParseSize, units.SizeFlag}
+	Rate = Kind[float64]{"RATE", units.ParseRate, units.RateFlag}
+
+	Duration = Kind[time.Duration]{"DURATION", func(text string) (time.Duration, error) {
+		d, err := time.ParseDuration(strings.ReplaceAll(text, " ", ""))
+		if err != nil || d < 0 {
+			return 0, fmt.Errorf("%q is not a duration; use a number and a unit, such as 500ms, 30s, 10m or 24h", text)
+		}
+		return d, nil
+	}, func(d time.Duration) string {
+		if d == 0 {
+			return "0"
+		}
+		return strings.Replace(strings.Replace(d.String(), "m0s", "m", 1), "h0m", "h", 1)
+	}}
+)
+
+// Text is a kind of string that check, if set, accepts.
+func Text(name string, check func(string) error) Kind[string] {
+	return Kind[string]{name, func(text string) (string, error) {
+		if check == nil {
+			return text, nil
+		}
+		return text, check(text)
+	}, func(text string) string { return text }}
+}
+
+// Choice is a kind of string with a fixed set of values.
+func Choice(choices ...string) Kind[string] {
+	return Text(strings.Join(choices, "|"), func(text string) error {
+		for _, choice := range choices {
+			if text == choice {
+				return nil
+			}
+		}
+		return fmt.Errorf("%q is not one of %s", text, strings.Join(choices, ", "))
+	})
+}
+
+// Number is a kind of number within bounds. A percentage is taken too.
+func Number(lowest, highest float64) Kind[float64] {
+	return Kind[float64]{"NUMBER", func(text string) (float64, error) {
+		digits, percent := strings.CutSuffix(text, "%")
+		n, err := strconv.ParseFloat(strings.TrimSpace(digits), 64)
+		if percent {
+			n /= 100
+		}
+		if err != nil || !(lowest <= n && n <= highest) {
+			return 0, fmt.Errorf("%q is not a number from %g to %g", text, lowest, highest)
+		}
+		return n, nil
+	}, func(n float64) string { return strconv.FormatFloat(n, 'g', -1, 64) }}
+}
+
+// Count is a kind of whole number within bounds.
+func Count(lowest, highest int) Kind[int] {
+	return Kind[int]{"N", func(text string) (int, error) {
+		n, err := strconv.Atoi(text)
+		if err != nil || n < lowest || n > highest {
+			return 0, fmt.Errorf("%q is not a whole number from %d to %d", text, lowest, highest)
+		}
+		return n, nil
+	}, strconv.Itoa}
+}

@@ -1,0 +1,112 @@
+package httpcache
+
+import (
+	"errors"
+	"fmt"
+	"net/http"
+	"strings"
+	"testing"
+	"time"
+
+	"mproxy/internal/fixture"
+)
+
+func header(lines string) http.Header {
+	h := http.Header{}
+	for line := range strings.SplitSeq(lines, "|") {
+		if name, value, ok := strings.Cut(line, ": "); ok {
+			h.Add(name, value)
+		}
+	}
+	return h
+}
+
+func TestJudge(t *testing.T) {
+	now := time.Date(2026, 1, 11, 0, 0, 0, 0, time.UTC)
+	for _, c := range []struct {
+		request, response string
+		status            int
+		want              string
+	}{
+		{"", "Cache-Control: max-age=60, s-maxage=10", 200, "fresh for 10s"},
+		{"", `Cache-Control: x="max-age=9,", MAX-AGE="60"|Age: 20`, 200, "fresh for 40s"},
+		{"", "Expires: Sun, 11 Jan 2026 00:05:00 GMT", 200, "fresh for 5m0s"},
+		{"", "Expires: 0", 200, "stale"},
+		{"", "Cache-Control: max-age=60|Age: soon", 200, "stale"},
+		{"", "Cache-Control: max-age=60|Date: Sat, 10 Jan 2026 23:59:30 GMT", 200, "fresh for 30s"},
+		{"", "Last-Modified: Sat, 10 Jan 2026 14:00:00 GMT", 200, "fresh for 1h0m0s"},
+		{"", "Last-Modified: Sat, 10 Jan 2026 14:00:00 GMT", 302, "not stored"},
+		{"", "Cache-Control: private, max-age=60", 200, "forbidden"},
+		{"", "Cache-Control: max-age=60|Vary: a, *", 200, "forbidden"},
+		{"Cache-Control: no-store", "Cache-Control: max-age=60", 200, "forbidden"},
+		{"Authorization: x", "Cache-Control: max-age=60", 200, "forbidden"},
+		{"Authorization: x", "Cache-Control: public, max-age=60", 200, "fresh for 1m0s"},
+		{"", "Cache-Control: no-store|CDN-Cache-Control: max-age=5", 200, "fresh for 5s"},
+		{"", "Cache-Control: max-age=60|CDN-Cache-Control: private", 200, "forbidden"},
+		{"", `Cache-Control: max-age=60|CDN-Cache-Control: max-age="5"`, 200, "fresh for 1m0s"},
+		{"", "Cache-Control: max-age=60|Surrogate-Control: no-store;other, max-age=7;mproxy", 200, "fresh for 7s"},
+	} {
+		v := Judge(Exchange{header(c.request), header(c.response), c.status, now, now})
+		got := fmt.Sprint("fresh for ", v.Lifetime-v.Age)
+		switch {
+		case v.Forbidden:
+			got = "forbidden"
+		case !v.Storable:
+			got = "not stored"
+		case v.Lifetime <= v.Age:
+			got = "stale"
+		}
+		fixture.Equal(t, c.request+" / "+c.response, got, c.want)
+	}
+}
+
+func TestRanges(t *testing.T) {
+	for value, want := range map[string]string{
+		"bytes=0-9": "{0 9}", "bytes=90-": "{90 99}", "BYTES=-10": "{90 99}", "bytes=-999": "{0 99}", "bytes=5-99999999999999999999": "{5 99}",
+		"bytes=100-": "unsatisfiable", "bytes=-0": "unsatisfiable", "bytes=9-5": ErrNoRange.Error(), "items=0-1": ErrNoRange.Error(),
+		"bytes=0-1,5-6": ErrSeveralRanges.Error(), "bytes=" + strings.Repeat("0-1,", 16) + "0-1": ErrTooManyRanges.Error(),
+	} {
+		r, err := ParseRange(value)
+		r, ok := r.Within(100)
+		got := fmt.Sprint(r)
+		if err != nil {
+			got = err.Error()
+		} else if !ok {
+			got = "unsatisfiable"
+		}
+		fixture.Equal(t, value, got, want)
+	}
+}
+
+func FuzzRange(f *testing.F) {
+	f.Add("bytes=0-9", uint32(5))
+	f.Add("bytes 0-9/10", uint32(0))
+	f.Fuzz(func(t *testing.T, value string, size uint32) {
+		r, err := ParseRange(value)
+		if r, ok := r.Within(int64(size)); ok && (r.First < 0 || r.Last >= int64(size) || r.Length() < 1) {
+			t.Errorf("%v lies outside %d bytes", r, size)
+		}
+		if err != nil && r != Whole || errors.Is(err, ErrSeveralRanges) && !strings.Contains(value, ",") {
+			t.Errorf("%v with %v", r, err)
+		}
+		if r, total, ok := ParseContentRange(value); ok && (r.First < 0 || r.Length() < 1 || total >= 0 && r.Last >= total) {
+			t.Errorf("Content-Range %v of %d", r, total)
+		}
+	})
+}
+
+func FuzzCacheControl(f *testing.F) {
+	f.Add(`max-age=60, no-cache="a,b", s-maxage=9`, "5")
+	f.Fuzz(func(t *testing.T, value, age string) {
+		now := time.Now()
+		for _, name := range []string{"Cache-Control", "Cdn-Cache-Control", "Surrogate-Control", "Expires", "Date"} {
+			v := Judge(Exchange{http.Header{}, http.Header{name: {value}, "Age": {age}}, 200, now, now})
+			if v.Lifetime < 0 || v.Age < 0 || v.Lifetime > unknownAge || v.Age > unknownAge || v.Forbidden && v.Storable {
+				t.Errorf("%s: %+v", name, v)
+			}
+		}
+		if !ParseDirectives("no-store, " + value).NoStore {
+			t.Error("no-store was lost")
+		}
+	})
+}

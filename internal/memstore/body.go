@@ -1,0 +1,68 @@
+package memstore
+
+import (
+	"io"
+	"os"
+	"sync"
+	"sync/atomic"
+)
+
+// Body is a whole, unchanging body: in Data, or else in File from Offset on. It
+// is freed when its last holder releases it, so eviction never disturbs a reader.
+type Body struct {
+	Data         []byte
+	File         *os.File
+	Offset, Size int64
+
+	kept    bool // it is already as Keep would make it
+	holders atomic.Int32
+	free    func()
+}
+
+func newBody(b *Body, free func()) *Body {
+	b.free = free
+	b.holders.Store(1)
+	return b
+}
+
+// Borrow makes a body of memory that the store does not count.
+func Borrow(data []byte) *Body { return newBody(&Body{Data: data, Size: int64(len(data))}, nil) }
+
+// FromFile makes a body of a file, and closes the file when the body is freed.
+func FromFile(f *os.File, size int64) *Body {
+	return newBody(&Body{File: f, Size: size}, func() { _ = f.Close() }) // it was only read
+}
+
+// Retain adds a holder. The caller must be one, or be sure that one remains.
+func (b *Body) Retain() *Body {
+	b.holders.Add(1)
+	return b
+}
+
+// Release removes a holder.
+func (b *Body) Release() {
+	if b.holders.Add(-1) == 0 && b.free != nil {
+		b.free()
+	}
+}
+
+// WriteTo copies the whole body to w.
+func (b *Body) WriteTo(w io.Writer) (int64, error) { return b.CopyRange(w, 0, b.Size) }
+
+var copyBuffers = sync.Pool{New: func() any { return new([64 << 10]byte) }}
+
+// CopyRange copies n bytes from offset to w. A file that ends early gives
+// io.ErrUnexpectedEOF.
+func (b *Body) CopyRange(w io.Writer, offset, n int64) (int64, error) {
+	if b.File == nil {
+		written, err := w.Write(b.Data[offset : offset+n])
+		return int64(written), err
+	}
+	buf, _ := copyBuffers.Get().(*[64 << 10]byte)
+	defer copyBuffers.Put(buf)
+	written, err := io.CopyBuffer(struct{ io.Writer }{w}, io.NewSectionReader(b.File, b.Offset+offset, n), buf[:])
+	if err == nil && written < n {
+		err = io.ErrUnexpectedEOF
+	}
+	return written, err
+}

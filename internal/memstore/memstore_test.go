@@ -1,0 +1,89 @@
+package memstore
+
+import (
+	"bytes"
+	"errors"
+	"io"
+	"sync"
+	"testing"
+	"testing/iotest"
+
+	"mproxy/internal/fixture"
+)
+
+func readAll(r *Reader) ([]byte, error) {
+	defer r.Close()
+	var all []byte
+	for {
+		data, err := r.Next(int64(len(all)), nil)
+		if err != nil {
+			return all, err
+		}
+		all = append(all, data...)
+	}
+}
+
+func TestEveryReaderGetsEveryByte(t *testing.T) {
+	want := fixture.Body("b", 700_000)
+	for name, c := range map[string]struct {
+		size, storeLimit int64
+		bodyLimit        int
+		whole            bool
+	}{
+		"known length":       {int64(len(want)), 1 << 20, 1 << 20, true},
+		"unknown length":     {-1, 4 << 20, 1 << 20, true},
+		"over its own limit": {-1, 4 << 20, 128 << 10, false},
+		"over the store's":   {-1, 64 << 10, 1 << 20, false},
+	} {
+		t.Run(name, func(t *testing.T) {
+			s := New(c.storeLimit)
+			defer s.Close()
+			b := s.NewBuffer()
+			var readers sync.WaitGroup
+			for range 3 {
+				r := b.NewReader()
+				readers.Go(func() {
+					if got, err := readAll(r); !errors.Is(err, io.EOF) || !bytes.Equal(got, want) {
+						t.Errorf("read %d bytes, then %v", len(got), err)
+					}
+				})
+			}
+			fixture.Equal(t, "reserved", b.Reserve(c.size), true)
+			body, err := b.Fill(iotest.HalfReader(bytes.NewReader(want)), c.bodyLimit, func() {})
+			b.Finish(err)
+			readers.Wait()
+			if fixture.Equal(t, "whole", body != nil, c.whole); body != nil {
+				kept := fixture.Must(s.Keep(body))
+				body.Release()
+				fixture.Equal(t, "used by the kept copy", s.Used(), Cost(kept.Size))
+				var got bytes.Buffer
+				fixture.Must(kept.WriteTo(&got))
+				fixture.Equal(t, "kept bytes match", bytes.Equal(got.Bytes(), want), true)
+				kept.Release()
+			}
+			fixture.Equal(t, "used at the end", s.Used(), 0)
+		})
+	}
+}
+
+func TestShortBodyIsAnError(t *testing.T) {
+	s := New(1 << 20)
+	defer s.Close()
+	b := s.NewBuffer()
+	r := b.NewReader()
+	b.Reserve(10)
+	_, err := b.Fill(bytes.NewReader([]byte("short")), 100, nil)
+	b.Finish(err)
+	if got, err := readAll(r); string(got) != "short" || !errors.Is(err, io.ErrUnexpectedEOF) {
+		t.Errorf("read %q, then %v", got, err)
+	}
+}
+
+func TestSizeClassesHoldTheirSizeAndWasteLittle(t *testing.T) {
+	for size := minPooled; size < 20<<20; size += size/7 + 1 {
+		index, capacity := class(size)
+		if again, _ := class(capacity); capacity < size || capacity > size+size/4 || again != index {
+			t.Errorf("class(%d) = %d, %d", size, index, capacity)
+		}
+	}
+}

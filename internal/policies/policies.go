@@ -1,0 +1,84 @@
+// Package policies is the table of policy names, shared by the proxy and the simulator.
+package policies
+
+import (
+	"fmt"
+	"strings"
+
+	"mproxy/admission"
+	"mproxy/internal/baseline"
+	"mproxy/lfuic"
+)
+
+// Default is the policy used when none is named.
+const Default = "lfu+ic"
+
+// Options tune the policies that have something to tune.
+type Options struct {
+	// Simulated allows the policies that exist only as yardsticks.
+	Simulated bool
+}
+
+type entry struct {
+	name          string
+	make          func(Options) admission.NewPolicy
+	simulatedOnly bool
+}
+
+func plain(p admission.NewPolicy) func(Options) admission.NewPolicy {
+	return func(Options) admission.NewPolicy { return p }
+}
+
+var disk = []entry{
+	{name: "lfu", make: plain(lfuic.LFU)},
+	{name: "lru", make: plain(baseline.LRU)},
+	{name: "none", make: plain(nil)},
+}
+
+var memory = []entry{
+	{name: "ic", make: plain(lfuic.IC)},
+	{name: "lru", make: plain(baseline.LRU)},
+	{name: "none", make: plain(nil)},
+}
+
+// Apply sets cfg's policies from a name of the form DISK[+MEMORY].
+func Apply(cfg *admission.Config, name string, opts Options) (err error) {
+	diskName, memoryName, hasMemory := strings.Cut(strings.ToLower(name), "+")
+	if cfg.Disk, err = find("disk", disk, diskName, opts); err != nil {
+		return err
+	}
+	if cfg.Memory = nil; hasMemory {
+		cfg.Memory, err = find("memory", memory, memoryName, opts)
+	}
+	return err
+}
+
+func find(tier string, table []entry, name string, opts Options) (admission.NewPolicy, error) {
+	name = strings.TrimSpace(name)
+	allowed := strings.Join(names(table, opts.Simulated), ", ")
+	for _, e := range table {
+		switch {
+		case e.name != name:
+		case e.simulatedOnly && !opts.Simulated:
+			return nil, fmt.Errorf("the %s policy %q runs only in compare, plan and model; serve takes %s", tier, name, allowed)
+		default:
+			return e.make(opts), nil
+		}
+	}
+	return nil, fmt.Errorf("%q is not a %s policy; write DISK or DISK+MEMORY, where %s is one of %s", name, tier, strings.ToUpper(tier), allowed)
+}
+
+// Names returns the disk and the memory policies.
+func Names(simulated bool) (diskNames, memoryNames []string) {
+	return names(disk, simulated), names(memory, simulated)
+}
+
+func names(table []entry, simulated bool) []string {
+	var list []string
+	for _, e := range table {
+		if simulated || !e.simulatedOnly {
+			list = append(list, e.name)
+		}
+	}
+	return list
+}

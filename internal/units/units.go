@@ -1,0 +1,86 @@
+// Package units reads and writes sizes and rates as people type them.
+package units
+
+import (
+	"fmt"
+	"math"
+	"regexp"
+	"strconv"
+	"strings"
+
+	"github.com/dustin/go-humanize"
+)
+
+// quantity is a number with its unit. A comma is refused, since it could be a
+// decimal or a thousands separator.
+var quantity = regexp.MustCompile(`^(\d+\.?\d*|\.\d+)[\s\x{a0}]*([KkMmGgTtPp][Ii]?)?([A-Za-z/]*)$`)
+
+// parse returns the number with its prefix applied, and the rest of the unit.
+func parse(text string) (value float64, unit string, ok bool) {
+	m := quantity.FindStringSubmatch(strings.TrimSpace(text))
+	if m == nil {
+		return 0, "", false
+	}
+	value, _ = strconv.ParseFloat(m[1], 64) // the pattern has checked it
+	if prefix := strings.ToLower(m[2]); prefix != "" {
+		base := 1000.0
+		if len(prefix) == 2 {
+			base = 1024
+		}
+		value *= math.Pow(base, float64(strings.IndexByte("kmgtp", prefix[0])+1))
+	}
+	return value, m[3], value < 1<<62
+}
+
+// ParseSize reads a number of bytes, such as "10GiB", "10 GB" or "0".
+func ParseSize(text string) (int64, error) {
+	value, unit, ok := parse(text)
+	if unit = strings.ToLower(unit); !ok || unit != "" && unit != "b" && unit != "bytes" {
+		return 0, fmt.Errorf("%q is not a size; use a number and a unit, such as 512MiB, 10GB or 1.5TiB", text)
+	}
+	return int64(math.Round(value)), nil
+}
+
+// ParseRate reads a rate, such as "200MB/s" or "1.5Gbit/s", as bytes a second.
+func ParseRate(text string) (float64, error) {
+	value, unit, ok := parse(text)
+	lower := strings.ToLower(unit)
+	switch {
+	case !ok:
+	case unit == "b/s" && strings.ToLower(text) == text:
+		return 0, fmt.Errorf("%q could be bits or bytes; write B/s for bytes or bit/s for bits", text)
+	case unit == "b/s", unit == "bps", lower == "bit/s", lower == "bits/s", lower == "bit":
+		return value / 8, nil
+	case unit == "", unit == "B", unit == "/s", unit == "B/s", unit == "Bps":
+		return value, nil
+	}
+	return 0, fmt.Errorf("%q is not a rate; use a number and a unit, such as 200MB/s, 50MiB/s or 1.5Gbit/s", text)
+}
+
+// Size writes a number of bytes to two or three digits, such as "1.5 GiB".
+func Size(bytes int64) string { return humanize.IBytes(uint64(max(bytes, 0))) }
+
+// Rate writes bytes a second to two or three digits, such as "200 MB/s".
+func Rate(bytes float64) string { return humanize.Bytes(uint64(max(bytes, 0))) + "/s" }
+
+// SizeFlag writes a size exactly, in the largest unit that allows it.
+func SizeFlag(bytes int64) string {
+	for _, unit := range []struct {
+		name string
+		size int64
+	}{{"TiB", 1 << 40}, {"TB", 1e12}, {"GiB", 1 << 30}, {"GB", 1e9}, {"MiB", 1 << 20}, {"MB", 1e6}, {"KiB", 1 << 10}, {"kB", 1e3}} {
+		if bytes >= unit.size && bytes%unit.size == 0 {
+			return strconv.FormatInt(bytes/unit.size, 10) + unit.name
+		}
+	}
+	return strconv.FormatInt(bytes, 10)
+}
+
+// RateFlag writes a rate in a form that ParseRate reads.
+func RateFlag(bytes float64) string {
+	text := SizeFlag(int64(math.Round(bytes)))
+	if bytes == 0 {
+		return text
+	}
+	return strings.TrimSuffix(text, "B") + "B/s"
+}

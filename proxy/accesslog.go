@@ -1,0 +1,173 @@
+package proxy
+
+import (
+	"io"
+	"log/slog"
+	"net/http"
+	"strconv"
+	"strings"
+	"sync"
+	"time"
+	"unicode/utf8"
+
+	"mproxy/segments"
+)
+
+const (
+	logInterval = 100 * time.Millisecond
+	// maxLogBacklog bounds the lines that wait for a slow log. Later ones are dropped.
+	maxLogBacklog = 16 << 20
+)
+
+// accessLog writes a line of JSON for each request, off the request's path.
+type accessLog struct {
+	out           io.Writer
+	log           *slog.Logger
+	stop, stopped chan struct{}
+
+	mu struct {
+		sync.Mutex
+		lines   []byte
+		dropped int
+	}
+}
+
+func newAccessLog(out io.Writer, log *slog.Logger) *accessLog {
+	l := &accessLog{out: out, log: log, stop: make(chan struct{}), stopped: make(chan struct{})}
+	go l.run()
+	return l
+}
+
+func (l *accessLog) run() {
+	defer close(l.stopped)
+	ticker := time.NewTicker(logInterval)
+	defer ticker.Stop()
+	var lines []byte
+	for failing, stopping := false, false; !stopping; {
+		select {
+		case <-ticker.C:
+		case <-l.stop:
+			stopping = true
+		}
+		l.mu.Lock()
+		lines, l.mu.lines = l.mu.lines, lines[:0]
+		dropped := l.mu.dropped
+		l.mu.dropped = 0
+		l.mu.Unlock()
+		if dropped > 0 {
+			l.log.Warn("the access log is too slow", "lines_dropped", dropped)
+		}
+		if len(lines) > 0 {
+			_, err := l.out.Write(lines)
+			if err != nil && !failing {
+				l.log.Error("cannot write the access log", "error", err)
+			}
+			failing = err != nil
+		}
+	}
+}
+
+func (l *accessLog) close() {
+	if l != nil {
+		close(l.stop)
+		<-l.stopped
+	}
+}
+
+func (l *accessLog) record(x *exchange) {
+	if l == nil {
+		return
+	}
+	x.fields = appendLogLine(x.fields[:0], x)
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if len(l.mu.lines) > maxLogBacklog {
+		l.mu.dropped++
+		return
+	}
+	l.mu.lines = append(l.mu.lines, x.fields...)
+}
+
+func appendLogLine(b []byte, x *exchange) []byte {
+	text := func(name, value string) { b = appendJSONString(append(b, name...), value) }
+	number := func(name string, n int64) { b = strconv.AppendInt(append(b, name...), n, 10) }
+	r := &x.result
+	b = x.start.UTC().AppendFormat(append(b, `{"time":"`...), "2006-01-02T15:04:05.000000Z")
+	b = append(strconv.AppendUint(append(b, `","viewer":"`...), uint64(x.client.ID), 16), '"')
+	if x.cmcd.Session != "" {
+		text(`,"sid":`, x.cmcd.Session)
+	}
+	b = append(x.address.AppendTo(append(b, `,"client":"`...)), '"')
+	text(`,"method":`, x.method)
+	text(`,"host":`, x.host)
+	key, _, _ := strings.Cut(x.Key, exactMark)
+	if key == "" {
+		key = pathOf(x.target)
+	}
+	text(`,"url":`, withoutSecrets(key))
+	b = append(b, `,"range":"`...)
+	if r.status == http.StatusPartialContent {
+		number("bytes=", x.span.First)
+		number("-", x.span.Last)
+	}
+	number(`","status":`, int64(r.status))
+	number(`,"size":`, r.sent)
+	if r.size >= 0 {
+		number(`,"object_size":`, r.size)
+	}
+	text(`,"tier":`, r.tier.String())
+	text(`,"kind":`, x.place.Kind.String())
+	if x.place.Live {
+		b = append(b, `,"live":true`...)
+	}
+	if r.private {
+		b = append(b, `,"uncacheable":true`...)
+	}
+	b = strconv.AppendFloat(append(b, `,"duration":`...), time.Since(x.start).Seconds(), 'f', 6, 64)
+	return append(b, "}\n"...)
+}
+
+// withoutSecrets replaces the value of each parameter that looks like a credential
+// with its hash. Equal URLs stay equal, which is all that a replay needs.
+func withoutSecrets(key string) string {
+	path, query, found := strings.Cut(key, "?")
+	if !found {
+		return key
+	}
+	params := strings.Split(query, "&")
+	for i, param := range params {
+		if name, value, _ := strings.Cut(param, "="); looksSecret(name, value) {
+			params[i] = name + "=redacted-" + strconv.FormatUint(uint64(segments.Hash(value)>>16), 16)
+		}
+	}
+	return path + "?" + strings.Join(params, "&")
+}
+
+func looksSecret(name, value string) bool {
+	const tokenLength = 20
+	name = strings.ToLower(name)
+	for _, mark := range [...]string{"tok", "sig", "key", "auth", "secret", "pass", "hmac", "hdnt", "jwt", "credential", "md5", "hash"} {
+		if strings.Contains(name, mark) {
+			return true
+		}
+	}
+	return len(value) >= tokenLength
+}
+
+// appendJSONString is several times quicker than encoding/json, which shows at
+// tens of thousands of lines a second.
+func appendJSONString(b []byte, s string) []byte {
+	const hex = "0123456789abcdef"
+	b = append(b, '"')
+	for _, r := range s { // a byte that is not UTF-8 becomes U+FFFD
+		switch {
+		case r == '"' || r == '\\':
+			b = append(b, '\\', byte(r))
+		case r < ' ' || 0x7f <= r && r < 0xa0: // no control character reaches a terminal
+			b = append(b, '\\', 'u', '0', '0', hex[r>>4], hex[r&15])
+		default:
+			b = utf8.AppendRune(b, r)
+		}
+	}
+	return append(b, '"')
+}

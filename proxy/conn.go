@@ -1,0 +1,163 @@
+package proxy
+
+import (
+	"crypto/tls"
+	"net"
+	"net/http"
+	"net/netip"
+	"strconv"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"mproxy/internal/memstore"
+)
+
+// conn is a viewer's HTTP/1 connection. fasthttp reads requests from it, and the
+// proxy writes the replies.
+//
+// fasthttp's own writer cannot pass on the origin's Date, holds back the pieces of
+// a fixed-length stream, loses sendfile behind a wrapper, and has one deadline for
+// a whole reply. So what fasthttp writes is discarded.
+type conn struct {
+	net.Conn
+	server  *server
+	tcp     net.Conn // under any TLS
+	peer    netip.Addr
+	socket  *socket // nil if there is no fast path
+	timeout time.Duration
+	once    sync.Once
+	busy    atomic.Bool
+	host    string // of the last request, kept to spare an allocation
+
+	x exchange
+	// These describe the reply under way.
+	pending  []byte // framing that has not been sent yet
+	http10   bool
+	bodyless bool
+	chunked  bool
+	closing  bool
+	err      error
+}
+
+// Write discards fasthttp's replies.
+func (*conn) Write(p []byte) (int, error) { return len(p), nil }
+
+func (c *conn) Close() error {
+	c.once.Do(func() { c.server.untrack(c) })
+	return c.Conn.Close()
+}
+
+func (c *conn) head(status int, fields []byte, length int64) {
+	b := strconv.AppendInt(append(c.pending[:0], "HTTP/1.1 "...), int64(status), 10)
+	b = append(append(append(b, ' '), http.StatusText(status)...), "\r\n"...)
+	b = append(b, fields...)
+	c.chunked = false
+	switch {
+	case !hasBody(status):
+	case length >= 0:
+		b = append(strconv.AppendInt(append(b, "Content-Length: "...), length, 10), "\r\n"...)
+	case c.bodyless:
+	case c.http10:
+		c.closing = true
+	default:
+		b, c.chunked = append(b, "Transfer-Encoding: chunked\r\n"...), true
+	}
+	if c.closing = c.closing || c.server.closing.Load(); c.closing {
+		b = append(b, "Connection: close\r\n"...)
+	} else if c.http10 {
+		b = append(b, "Connection: keep-alive\r\n"...)
+	}
+	c.pending = append(b, "\r\n"...)
+}
+
+var crlf = []byte("\r\n")
+
+func (c *conn) write(p []byte) error {
+	switch {
+	case len(p) == 0:
+		return c.err
+	case c.chunked:
+		c.pending = append(strconv.AppendInt(c.pending, int64(len(p)), 16), crlf...)
+		return c.transmit(p, crlf)
+	}
+	return c.transmit(p, nil)
+}
+
+func (c *conn) send(body *memstore.Body, offset, n int64) (sent int64, err error) {
+	if body.File == nil || c.socket == nil || c.chunked || c.err != nil {
+		return body.CopyRange(bodyWriter{c}, offset, n)
+	}
+	sent, c.err = c.socket.sendFile(c.pending, body.File, body.Offset+offset, n)
+	c.pending = c.pending[:0]
+	return sent, c.err
+}
+
+func (c *conn) flush() {
+	if len(c.pending) > 0 {
+		_ = c.transmit(nil, nil) // the error is kept for the next write
+	}
+}
+
+func (c *conn) finish() {
+	if c.chunked {
+		c.pending = append(c.pending, "0\r\n\r\n"...)
+	}
+	c.flush()
+}
+
+func (c *conn) abort() {
+	c.flush()
+	c.closing = true
+	if tcp, ok := c.tcp.(*net.TCPConn); ok && c.http10 {
+		_ = tcp.SetLinger(0) // only a reset tells HTTP/1.0 that the body is not whole
+		_ = tcp.Close()
+	}
+}
+
+// transmit sends the pending framing, then body, then tail.
+func (c *conn) transmit(body, tail []byte) error {
+	switch {
+	case c.err != nil:
+	case c.socket != nil:
+		c.err = c.socket.write(c.pending, body, tail)
+	default:
+		c.err = c.writeSlowly(body, tail)
+	}
+	c.pending = c.pending[:0]
+	return c.err
+}
+
+// writeSlowly is the portable way, with a fresh deadline for each slice.
+func (c *conn) writeSlowly(body, tail []byte) error {
+	const slice, small = 64 << 10, 4 << 10
+	if len(body) <= small { // one TLS record, and one packet
+		c.pending, body, tail = append(append(c.pending, body...), tail...), nil, nil
+	}
+	for _, part := range [...][]byte{c.pending, body, tail} {
+		for len(part) > 0 {
+			if err := c.SetWriteDeadline(time.Now().Add(c.timeout)); err != nil {
+				return err
+			}
+			n, err := c.Conn.Write(part[:min(len(part), slice)])
+			if err != nil {
+				return err
+			}
+			part = part[n:]
+		}
+	}
+	return nil
+}
+
+func (s *server) newConn(raw net.Conn) *conn {
+	c := &conn{Conn: raw, tcp: raw, server: s, timeout: s.proxy.opts.ClientTimeout}
+	if secure, ok := raw.(*tls.Conn); ok {
+		c.tcp = secure.NetConn()
+	} else {
+		c.socket = newSocket(raw, c.timeout)
+	}
+	if address, ok := raw.RemoteAddr().(*net.TCPAddr); ok {
+		c.peer = address.AddrPort().Addr().Unmap().WithZone("")
+	}
+	return c
+}

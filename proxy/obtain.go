@@ -1,0 +1,374 @@
+package proxy
+
+import (
+	"errors"
+	"io"
+	"net/http"
+	"strconv"
+	"time"
+
+	"mproxy/admission"
+	"mproxy/internal/httpcache"
+	"mproxy/internal/memstore"
+	"mproxy/internal/origin"
+	"mproxy/segments"
+)
+
+var (
+	// errNotCached answers a request that may not fill the cache.
+	errNotCached = errors.New("not cached")
+	// errUnusable means that the response to a request for blocks is no such thing.
+	errUnusable = errors.New("the origin's response cannot be cut into blocks")
+	// errLookAgain means that the cache has changed since it was last looked in.
+	errLookAgain = errors.New("look again")
+)
+
+// exactMark separates a key from the range under which it is cached. No request
+// target holds a space.
+const exactMark = " bytes="
+
+// source is a piece that is ready to be sent. Its body is in one of three places.
+type source struct {
+	entry                   // whole, if body is set
+	reader *memstore.Reader // arriving, and shared
+	stream io.ReadCloser    // arriving, and for this viewer alone
+	// limit is the offset at which a stream of blocks ends.
+	limit int64
+	id    piece
+	// verbatim is set if the origin has answered the viewer's own request, and
+	// private if the response could not be shared.
+	verbatim, private bool
+	// own are header lines for this viewer alone.
+	own string
+
+	tier Tier
+	// forward is why the origin was asked, and originStatus what it said.
+	forward      string
+	originStatus int
+}
+
+func (s *source) close() {
+	switch {
+	case s.body != nil:
+		s.body.Release()
+	case s.reader != nil:
+		s.reader.Close()
+	case s.stream != nil:
+		_ = s.stream.Close() // nothing more is wanted of it
+	}
+	s.body, s.reader, s.stream = nil, nil, nil
+}
+
+// locate places a request in the catalogue, and picks the piece to start with.
+func (p *Proxy) locate(r *request) piece {
+	c, base := p.cache, r.route.scope.With(segments.Hash(r.Key))
+	c.mu.Lock()
+	defer c.unlock()
+	r.place = c.index.Locate(r.route.scope, r.Key)
+	if r.place.Kind == segments.Playlist || c.controller.Where(base) != admission.Origin || c.loose.Contains(base) {
+		return piece{base, whole}
+	}
+	if r.place.Live && r.span != httpcache.Whole && r.span.First >= 0 {
+		// The body may still be growing, so a block could be held back or come short.
+		r.exact = true
+		r.Key += exactMark + strconv.FormatInt(r.span.First, 10) + "-" + strconv.FormatInt(r.span.Last, 10)
+		return piece{r.route.scope.With(segments.Hash(r.Key)), whole}
+	}
+	if large, ok := c.large.Get(base); ok {
+		span, _ := r.span.Within(large.size)
+		return piece{base, min(span.First, large.size-1) / segments.BlockSize}
+	}
+	start := piece{base, max(r.span.First, 0) / segments.BlockSize}
+	if c.controller.Where(start.id()) != admission.Origin || r.span != httpcache.Whole && (c.flights[base] == nil || start.block > 0) {
+		return start
+	}
+	return piece{base, whole}
+}
+
+// attempt is the state of obtaining one piece.
+type attempt struct {
+	*request
+	piece piece
+	// version, if set, is the header that a block must belong to.
+	version *object
+	// stored is what the cache has for the piece, if anything.
+	stored found
+	// revalidate is set if stored's body is good should the origin say 304.
+	revalidate bool
+	turnedAway bool // the disk's budget sent the request to the origin
+	alone      bool // it must not wait for another's fetch
+	counted    bool // the policies have been told
+	wish       admission.Request
+	forward    string
+}
+
+// obtain finds a piece in the cache, joins its fetch, or fetches it.
+func (p *Proxy) obtain(r *request, pc piece, version *object) (source, error) {
+	// Each round moves to a variant, loses a race or gives up on sharing.
+	const rounds = 4
+	a := attempt{request: r, piece: pc, version: version, forward: "uri-miss"}
+	defer a.letGo()
+	for round := 0; ; round++ {
+		p.findFor(&a)
+		if src, ok := p.fromCache(&a); ok {
+			return src, nil
+		}
+		if r.method == http.MethodHead || r.directives.OnlyIfCached {
+			return source{}, errNotCached
+		}
+		src, err := p.fromOrigin(&a, round >= rounds)
+		if errors.Is(err, errLookAgain) {
+			continue
+		}
+		if (err != nil || origin.IsFailure(src.status)) && a.hasFallback() {
+			src.close()
+			return p.fallBack(&a), nil
+		}
+		return src, err
+	}
+}
+
+func (a *attempt) letGo() {
+	if a.stored.body != nil {
+		a.stored.body.Release()
+	}
+	a.stored.entry = entry{}
+}
+
+// take hands the stored entry on as a source.
+func (a *attempt) take(originStatus int) source {
+	src := source{entry: a.stored.entry, id: a.piece, tier: Tier(a.stored.level), originStatus: originStatus}
+	a.stored.entry = entry{}
+	return src
+}
+
+// matches reports whether an object answers the request's values of its Vary fields.
+func (r *request) matches(o *object) bool {
+	return len(o.vary) == 0 || httpcache.Selector(o.vary, r.values) == o.selector
+}
+
+// toVariant moves on from an object that varies to the variant for this request.
+// The first variant stored has the URL's own ID, and the others hang from it.
+func (a *attempt) toVariant(o *object) {
+	a.piece.base = a.piece.base.With(o.generation).With(segments.Hash(httpcache.Selector(o.vary, a.values)))
+	a.forward = "vary-miss"
+}
+
+// findFor sets a.stored to the entry that the request selects.
+func (p *Proxy) findFor(a *attempt) {
+	const deepest = 3 // a variant may itself vary on more
+	for depth := 0; ; depth++ {
+		a.letGo()
+		a.stored = p.cache.find(a.piece.id())
+		switch o := a.stored.object; {
+		case o == nil:
+			return
+		case o.key != a.Key || o.scope != a.route.scope || o.block != a.piece.block && o.status == http.StatusOK:
+		case !a.matches(o) && depth < deepest:
+			a.toVariant(o)
+			continue
+		case a.matches(o) && (o.block == whole || p.cache.isCurrent(a.piece.base, o, a.version)):
+			return
+		}
+		a.letGo()
+		return
+	}
+}
+
+// isCurrent reports whether a stored block belongs to the latest known version of its body.
+func (c *cache) isCurrent(base segments.ID, o, version *object) bool {
+	if version != nil {
+		return o.sameVersion(version)
+	}
+	c.mu.Lock()
+	defer c.unlock()
+	latest, ok := c.large.Get(base)
+	if !ok || latest.requested < o.requested {
+		c.large.Add(base, o)
+		return true
+	}
+	return o.sameVersion(latest)
+}
+
+// fromCache serves the stored entry if it is fresh enough and the disk's budget allows.
+func (p *Proxy) fromCache(a *attempt) (source, bool) {
+	o := a.stored.object
+	if p.tell(a); o == nil {
+		return source{}, false
+	}
+	now := time.Now().UnixNano()
+	freshFor := time.Duration(o.expires - now)
+	// A live stream may restart under the same names, also while mproxy is stopped.
+	restarted := a.predatesRestart(o)
+	doubtful := restarted || o.live && o.requested < p.started.UnixNano()
+	a.revalidate = !restarted && !a.turnedAway && o.status == http.StatusOK && (o.kind != segments.Playlist || !o.live)
+	switch {
+	case a.turnedAway:
+		a.forward = "bypass"
+	case doubtful:
+		a.forward = "stale"
+	case a.directives.Accepts(time.Duration(now-o.born), freshFor, o.neverStale):
+		return a.take(0), true
+	case freshFor > 0:
+		a.forward = "request"
+	case now < o.staleUntil && a.directives == noDirectives && a.method == http.MethodGet:
+		p.revalidateBehind(a)
+		return a.take(0), true
+	default:
+		a.forward = "stale"
+	}
+	return source{}, false
+}
+
+// tell tells the policies of the request, once, and waits for the disk if they say so.
+func (p *Proxy) tell(a *attempt) {
+	if a.counted || a.method == http.MethodHead {
+		return
+	}
+	a.counted, a.wish = true, a.wishFor(a.piece, a.stored.object, 0)
+	if a.place.Kind == segments.Playlist || a.stored.loose || a.speculative {
+		return
+	}
+	var wait time.Duration
+	wait, a.turnedAway = p.cache.lookup(&a.wish, a.client, time.Now(), a.stored.entry)
+	if wait > 0 {
+		select {
+		case <-time.After(wait):
+		case <-p.ctx.Done():
+		}
+	}
+}
+
+// wishFor describes a piece to the controller. The object is nil if it is not known yet.
+func (r *request) wishFor(pc piece, o *object, viewer segments.ID) admission.Request {
+	wish := admission.Request{Now: seconds(time.Now()), ID: pc.id(), Place: r.place, Viewer: viewer}
+	if r.exact {
+		wish.Place.File = 0
+	}
+	if pc.block != whole {
+		var size int64
+		if o != nil {
+			size = o.size
+		}
+		wish.Place = r.place.Block(pc.block, size)
+		end := (pc.block + 1) * segments.BlockSize
+		wish.Partial = r.span.Last < end-1 && (o == nil || r.span.Last < size-1)
+	}
+	return wish
+}
+
+// predatesRestart reports whether media was fetched before its stream last restarted.
+func (r *request) predatesRestart(o *object) bool {
+	return !r.place.ValidFrom.IsZero() && o.kind.IsMedia() && o.requested < r.place.ValidFrom.UnixNano()
+}
+
+// hasFallback reports whether the stored entry may stand in for a failing origin.
+func (a *attempt) hasFallback() bool {
+	o := a.stored.object
+	if o == nil || a.predatesRestart(o) {
+		return false
+	}
+	limit := max(o.expires, o.fallbackUntil)
+	if asked := a.directives.StaleIfError; asked != httpcache.Absent && !o.neverStale {
+		limit = max(limit, o.expires+int64(asked))
+	}
+	return time.Now().UnixNano() < limit
+}
+
+// fallBack serves the stored entry, even past the disk's budget.
+func (p *Proxy) fallBack(a *attempt) source {
+	if a.turnedAway {
+		p.cache.mu.Lock()
+		defer p.cache.unlock()
+		p.cache.controller.Overrun(a.stored.body.Size)
+	}
+	src := a.take(0)
+	src.forward = a.forward
+	return src
+}
+
+// fromOrigin joins or leads the fetch of a piece.
+func (p *Proxy) fromOrigin(a *attempt, lastRound bool) (source, error) {
+	stamp := &a.stored.stamp
+	if lastRound {
+		stamp = nil
+	}
+	s, ok := p.cache.board(a.piece.id(), a.Key, stamp, a.alone)
+	if !ok {
+		return source{}, errLookAgain
+	}
+	if s.leader {
+		return p.lead(a, s)
+	}
+	early := !s.isAnnounced()
+	<-s.announced
+	src := s.source(a)
+	src.tier = TierShared
+	switch o := s.outcome.object; {
+	case s.outcome.err != nil && !errors.Is(s.outcome.err, errUnusable):
+		src.close()
+		return source{}, s.outcome.err
+	case o == nil:
+		a.alone = true
+	case !a.matches(o):
+		a.toVariant(o)
+		a.alone = lastRound
+	case a.predatesRestart(o):
+		a.alone = true
+	case o.expires > time.Now().UnixNano(), o.kind != segments.Other && (early || o.kind.IsMedia()):
+		// A stream's viewers share even what must be revalidated: it was made
+		// after they asked, or is still being made.
+		if o.block != whole {
+			src.id.block = o.block
+		}
+		return src, nil
+	default:
+		a.alone = true
+	}
+	src.close()
+	return source{}, errLookAgain
+}
+
+// source returns what a seat's announced flight gives it.
+func (s seat) source(a *attempt) source {
+	src := source{entry: s.outcome.entry, id: a.piece, forward: a.forward, originStatus: s.outcome.originStatus, tier: TierOrigin}
+	if src.object != nil && src.body == nil {
+		src.reader = s.reader
+	} else {
+		s.reader.Close()
+	}
+	return src
+}
+
+// revalidateBehind refreshes a stale entry while it is still being served (RFC 5861).
+func (p *Proxy) revalidateBehind(a *attempt) {
+	s, ok := p.cache.board(a.piece.id(), a.Key, &a.stored.stamp, false)
+	if !ok {
+		return
+	}
+	behind := *a
+	behind.request, behind.stored.entry = a.detach(), a.stored.retain()
+	p.spawn(func() {
+		defer behind.letGo()
+		var src source
+		if s.leader {
+			src, _ = p.lead(&behind, s) // a failure leaves the stale entry for the next to try
+		} else {
+			<-s.announced
+			src = s.source(&behind)
+		}
+		src.close()
+	})
+}
+
+// spawn runs work that outlives a request. A panic ends only that work.
+func (p *Proxy) spawn(work func()) {
+	p.background.Go(func() {
+		defer func() {
+			if r := recover(); r != nil {
+				p.reportPanic(r)
+			}
+		}()
+		work()
+	})
+}

@@ -1,0 +1,94 @@
+package proxy
+
+import (
+	"cmp"
+	"crypto/tls"
+	"io"
+	"log/slog"
+	"net/http"
+	"net/netip"
+	"time"
+
+	"mproxy/admission"
+	"mproxy/segments"
+)
+
+// Defaults for the Options that are left at zero.
+const (
+	DefaultMediaLifetime  = 24 * time.Hour
+	DefaultOriginTimeout  = 15 * time.Second
+	DefaultClientTimeout  = 60 * time.Second
+	DefaultMaxConnections = 50_000
+)
+
+// Options configure a Proxy.
+type Options struct {
+	// Origins are where requests go. At least one is needed.
+	Origins []Origin
+	// Cache gives the policies, sizes and budget. The proxy sets Cost and EdgeFloor.
+	Cache admission.Config
+	// CacheDir is the disk tier's folder. It is not opened if the tier is off.
+	CacheDir string
+	// DiskFault is passed to the disk store, for tests.
+	DiskFault func(write bool) error
+
+	// KeyRules say which query parameters do not identify a body, and Patterns
+	// override the inference of files and positions.
+	KeyRules segments.KeyRules
+	Patterns []*segments.Pattern
+
+	// MediaLifetime is how long media is fresh if the origin does not say.
+	MediaLifetime time.Duration
+	// NoLiveCap trusts the lifetime that the origin gives a live manifest.
+	NoLiveCap bool
+	// RewriteURLs points a manifest's absolute URLs of the origin at the proxy.
+	RewriteURLs bool
+	// IgnoreClientRefresh disregards no-cache and max-age in requests.
+	IgnoreClientRefresh bool
+	// TrustedProxies are the peers whose X-Forwarded-For is believed.
+	TrustedProxies []netip.Prefix
+
+	// OriginTimeout bounds each wait for the origin, and ClientTimeout each wait
+	// for a viewer. Neither bounds a transfer that keeps moving.
+	OriginTimeout, ClientTimeout time.Duration
+	// MaxConnections bounds viewers' connections. Past it, they get a 503.
+	MaxConnections int
+
+	// AccessLog, if set, gets a line of JSON for each request.
+	AccessLog io.Writer
+	Logger    *slog.Logger
+}
+
+// Origin is a server, and the requests that go to it. Of several that match a
+// request, one with a Host wins, and then the one with the longest Prefix.
+type Origin struct {
+	// Host, if set, must be the request's host. "*.example.com" matches subdomains.
+	Host string
+	// Prefix, if set, must start the request's path, and end there or at a slash.
+	// StripPrefix takes it off before the request is sent on.
+	Prefix      string
+	StripPrefix bool
+
+	// URL is the origin, and Backups are tried in order when it fails.
+	URL     string
+	Backups []string
+	// Name identifies the origin in the cache, and is URL by default. With a name,
+	// the URL can change and the cache stays.
+	Name string
+
+	// HostHeader replaces the host that is sent, Header is added to each request,
+	// and TLS can name a private CA.
+	HostHeader string
+	Header     http.Header
+	TLS        *tls.Config
+}
+
+func (o *Options) usesDisk() bool { return o.Cache.Disk != nil && o.Cache.DiskSize > 0 }
+
+func (o *Options) setDefaults() {
+	o.MediaLifetime = cmp.Or(o.MediaLifetime, DefaultMediaLifetime)
+	o.OriginTimeout = cmp.Or(o.OriginTimeout, DefaultOriginTimeout)
+	o.ClientTimeout = cmp.Or(o.ClientTimeout, DefaultClientTimeout)
+	o.MaxConnections = cmp.Or(o.MaxConnections, DefaultMaxConnections)
+	o.Logger = cmp.Or(o.Logger, slog.New(slog.DiscardHandler))
+}

@@ -1,0 +1,219 @@
+package segments
+
+import (
+	"cmp"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/hashicorp/golang-lru/v2/simplelru"
+)
+
+// Bounds on an Index. Past them the least recently used is forgotten, and its
+// segments are placed by inference again.
+const (
+	maxFiles     = 100_000
+	maxPlaylists = 100_000
+	maxKeys      = 100_000
+	// maxIndexed bounds the bytes spent on the URLs that manifests list.
+	maxIndexed = 64 << 20
+)
+
+// IndexOptions configure an Index. The zero value is ready to use.
+type IndexOptions struct {
+	// Rules are applied to the URLs in manifests, to match the keys of requests.
+	Rules KeyRules
+	// Patterns are tried in order before the built-in inference.
+	Patterns []*Pattern
+	// KeepURLs keeps the order of listed segments, which Next needs.
+	KeepURLs bool
+}
+
+// Index maps URLs to places. It is not safe for concurrent use.
+//
+// Where inference agrees with a manifest, the manifest only adds to what is
+// known of the inferred file. A segment therefore has the same place before and
+// after its manifest is seen, and most URLs need no entry of their own.
+type Index struct {
+	opts      IndexOptions
+	files     *simplelru.LRU[ID, *file]
+	playlists *simplelru.LRU[ID, *playlist]
+	keys      *simplelru.LRU[ID, struct{}]
+	listed    map[ID]listing // the URLs that inference would misplace
+	indexed   int            // bytes charged against maxIndexed
+}
+
+// file is what is known of one rendition.
+type file struct {
+	place Place // all but Kind, Position and End
+	last  int64 // the last position, if place.Count is known
+	steps stepLearner
+	names []ID       // its entries in Index.listed
+	order []location // its segments, if KeepURLs is set
+	cost  int
+}
+
+type listing struct {
+	file     *file
+	kind     Kind
+	alone    bool // the URL is the whole rendition, or no part of the sequence
+	position int64
+}
+
+type location struct {
+	position int64
+	target   string
+}
+
+// NewIndex returns an empty index.
+func NewIndex(opts IndexOptions) *Index {
+	x := &Index{opts: opts, listed: map[ID]listing{}}
+	x.files = newTable(maxFiles, func(_ ID, f *file) { x.unlist(f) })
+	x.playlists = newTable[*playlist](maxPlaylists, nil)
+	x.keys = newTable[struct{}](maxKeys, nil)
+	return x
+}
+
+func newTable[V any](size int, onEvict func(ID, V)) *simplelru.LRU[ID, V] {
+	table, err := simplelru.NewLRU(size, onEvict)
+	if err != nil {
+		panic(err) // only for a size below one, and sizes are constants
+	}
+	return table
+}
+
+// Locate places a request. The scope tells origins apart, and key is the
+// request's Target.Key. The result does not keep key alive.
+func (x *Index) Locate(scope ID, key string) Place {
+	path := pathOf(key)
+	object := scope.With(Hash(path))
+	if _, isKey := x.keys.Get(object); isKey {
+		return Place{Kind: Key, object: object}
+	}
+	l, ok := x.listed[object]
+	if !ok && len(path) < len(key) && len(x.listed) > 0 {
+		l, ok = x.listed[scope.With(Hash(key))]
+	}
+	if ok {
+		x.files.Get(l.file.place.File)
+		p := l.file.at(l.kind, l.position, object)
+		if l.alone {
+			p.File, p.Count, p.End = 0, 0, false
+		}
+		return p
+	}
+	g := x.guess(path)
+	if g.file == 0 {
+		if x.playlists.Contains(object) {
+			g.kind = Playlist
+		}
+		return Place{Kind: g.kind, object: object}
+	}
+	f := x.inferredFile(scope, path, g)
+	f.place.Step = f.steps.observe(g.position)
+	return f.at(Media, g.position, object)
+}
+
+func (f *file) at(kind Kind, position int64, object ID) Place {
+	p := f.place
+	p.Kind, p.Position, p.object = kind, position, object
+	p.End = p.Count > 0 && position == f.last
+	return p
+}
+
+func (x *Index) guess(path string) guess {
+	for _, pattern := range x.opts.Patterns {
+		if g, ok := pattern.match(path); ok {
+			return g
+		}
+	}
+	return infer(path)
+}
+
+func (x *Index) inferredFile(scope ID, path string, g guess) *file {
+	id := scope.With(g.file)
+	f, ok := x.files.Get(id)
+	if !ok {
+		f = &file{place: Place{File: id, Step: 1, Track: trackOf(path)}}
+		f.setTitle(scope, titleOf(path, g))
+		x.files.Add(id, f)
+	}
+	return f
+}
+
+func (f *file) setTitle(scope ID, name string) {
+	const maxName = 256
+	f.place.Title, f.place.TitleName = scope.With(Hash(name)), strings.Clone(name[:min(len(name), maxName)])
+}
+
+// Next returns the raw targets of up to n segments that follow p in its
+// manifest. It needs IndexOptions.KeepURLs.
+func (x *Index) Next(p Place, n int) []string {
+	f, ok := x.files.Peek(p.File)
+	if !ok {
+		return nil
+	}
+	i, _ := slices.BinarySearchFunc(f.order, p.Position+1, func(l location, position int64) int {
+		return cmp.Compare(l.position, position)
+	})
+	var targets []string
+	for _, l := range f.order[i:min(i+n, len(f.order))] {
+		targets = append(targets, l.target)
+	}
+	return targets
+}
+
+// unlist forgets the URLs that a manifest gave for f.
+func (x *Index) unlist(f *file) {
+	for _, name := range f.names {
+		if x.listed[name].file == f {
+			delete(x.listed, name)
+		}
+	}
+	x.indexed -= f.cost
+	f.names, f.order, f.cost = nil, nil, 0
+}
+
+// stepLearner finds the gap between a file's neighbouring positions: 1 for
+// sequence numbers, and a segment's length for media times.
+type stepLearner struct {
+	last, gap int64
+	repeats   int
+	seen      bool
+	step      int64
+	fixed     bool // a manifest gave the step
+}
+
+func (s *stepLearner) observe(position int64) int64 {
+	// A smaller gap may be a seek among sequence numbers, until it has recurred.
+	const surelyTime, recurrences = 500, 3
+	gap := max(position-s.last, s.last-position)
+	if s.seen && gap > 0 && !s.fixed {
+		if s.gap == 0 || gap < s.gap {
+			s.gap, s.repeats, s.step = gap, 0, 1
+		}
+		if gap == s.gap {
+			s.repeats++
+		}
+		if s.gap >= surelyTime || s.repeats >= recurrences {
+			s.step = s.gap
+		}
+	}
+	s.last, s.seen = position, true
+	return max(s.step, 1)
+}
+
+// playlist is what is known of one manifest's URL.
+type playlist struct {
+	// From the multivariant playlist that named it.
+	title     string
+	bandwidth int
+	track     Track
+
+	// From its latest version.
+	key       ID
+	received  time.Time
+	epoch     string
+	newest    map[string]int64 // each rendition's last position
+	validFrom time.Time
+}

@@ -1,0 +1,155 @@
+package segments
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"net/url"
+	"strings"
+	"time"
+
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/transform"
+)
+
+// Limits on one manifest. Parse refuses a manifest that exceeds any of them.
+const (
+	// MaxManifestSize bounds a manifest's bytes.
+	MaxManifestSize = 16 << 20
+	// maxListed bounds the segments listed, after templates are expanded. A day
+	// of 2 s segments in ten renditions has 432,000.
+	maxListed = 500_000
+	// maxListedBytes bounds the total length of their URLs.
+	maxListedBytes = 64 << 20
+	maxURLLength   = 16 << 10
+	maxXMLDepth    = 64
+)
+
+// Manifest is an HLS playlist or a DASH MPD. All its URLs are absolute.
+type Manifest struct {
+	// Live is set if the manifest may still change.
+	Live bool
+	// Refresh is a playlist's target duration or an MPD's minimum update period.
+	Refresh time.Duration
+	// Epoch changes when a live MPD's timeline starts anew.
+	Epoch string
+	// Variants are the playlists that a multivariant playlist names.
+	Variants []Variant
+	// Renditions has one entry for a media playlist, and one for each
+	// representation in each period of an MPD.
+	Renditions []Rendition
+	// Keys are the URLs of decryption keys and licence servers.
+	Keys []string
+}
+
+// Variant is a media playlist named by a multivariant playlist.
+type Variant struct {
+	URL       string
+	Bandwidth int // bits a second, or zero
+	Track     Track
+}
+
+// Rendition is one encoding of a title.
+type Rendition struct {
+	Name      string // the period's and representation's ids; empty for HLS
+	Bandwidth int    // bits a second, or zero
+	Track     Track
+	Init      []Segment
+	Segments  []Segment
+	// Parts are low-latency partial segments, hinted ones included.
+	Parts []Segment
+}
+
+// Segment is a resource, or a byte range of one, that a manifest lists.
+type Segment struct {
+	URL string
+	// Offset and Length give the byte range. A Length of zero means to the end.
+	Offset, Length int64
+	Sequence       int64
+	Duration       time.Duration
+}
+
+// Parse reads an HLS playlist or a DASH MPD that was fetched from the absolute
+// URL base. The time now selects the segments that a live MPD offers.
+func Parse(base string, body []byte, now time.Time) (*Manifest, error) {
+	if len(body) > MaxManifestSize {
+		return nil, fmt.Errorf("manifest is larger than the limit of %d MiB", MaxManifestSize>>20)
+	}
+	res, err := newResolver(base)
+	if err != nil {
+		return nil, err
+	}
+	text, _, err := transform.Bytes(unicode.BOMOverride(transform.Nop), body)
+	if err != nil {
+		return nil, fmt.Errorf("manifest has a broken encoding: %w", err)
+	}
+	switch text = bytes.TrimSpace(text); {
+	case bytes.HasPrefix(text, []byte("#")) && bytes.Contains(text, []byte("#EXT")):
+		return parseHLS(res, string(text))
+	case bytes.HasPrefix(text, []byte("<")):
+		return parseDASH(res, text, now)
+	}
+	return nil, errors.New("not a manifest: expected #EXTM3U or an <MPD> element at the start")
+}
+
+// resolver makes a manifest's references absolute, and holds it to the limits.
+type resolver struct {
+	base *url.URL
+	dir  string // base up to its last slash
+	used *usage
+}
+
+type usage struct{ count, bytes int }
+
+func newResolver(base string) (resolver, error) {
+	return resolver{used: &usage{}}.rebase(base)
+}
+
+// rebase returns a resolver for references relative to an absolute URL.
+func (r resolver) rebase(base string) (resolver, error) {
+	u, err := url.Parse(base)
+	if err != nil {
+		return r, fmt.Errorf("base URL: %w", errors.Unwrap(err))
+	}
+	path := pathOf(base)
+	if u.Path == "" {
+		path += "/"
+	}
+	r.base, r.dir = u, path[:strings.LastIndexByte(path, '/')+1]
+	return r, nil
+}
+
+func (r resolver) resolve(ref string) (string, error) {
+	resolved := r.dir + ref
+	if ref == "" || strings.ContainsAny(ref[:1], "/.?") || strings.ContainsAny(ref, ":# ") ||
+		strings.Contains(ref, "/.") || strings.ContainsFunc(ref, func(c rune) bool { return c > '~' }) {
+		u, err := r.base.Parse(ref)
+		if err != nil {
+			return "", fmt.Errorf("bad URL: %w", errors.Unwrap(err))
+		}
+		u.Fragment = ""
+		resolved = u.String()
+	}
+	r.used.count++
+	r.used.bytes += len(resolved)
+	switch {
+	case len(resolved) > maxURLLength:
+		return "", fmt.Errorf("a URL is longer than the limit of %d bytes", maxURLLength)
+	case r.used.count > maxListed:
+		return "", errTooManySegments
+	case r.used.bytes > maxListedBytes:
+		return "", fmt.Errorf("manifest's URLs exceed the limit of %d MiB", maxListedBytes>>20)
+	}
+	return resolved, nil
+}
+
+var errTooManySegments = fmt.Errorf("manifest lists more than the limit of %d segments", maxListed)
+
+// seconds converts a count of seconds, holding it to a range that cannot overflow.
+func seconds(s float64) time.Duration {
+	const century = 100 * 365 * 24 * 3600
+	if !(s > 0) {
+		return 0
+	}
+	return time.Duration(min(s, century) * float64(time.Second))
+}

@@ -1,0 +1,160 @@
+package segments
+
+import (
+	"math"
+	"time"
+
+	"github.com/hashicorp/golang-lru/v2/simplelru"
+)
+
+const (
+	// MaxViewers bounds the viewers that are tracked at once.
+	MaxViewers = 100_000
+	// maxSharing bounds the viewers of one title told apart behind one client.
+	maxSharing = 32
+	// longestPause is how long a viewer may be silent and still be recognised.
+	longestPause = 30 * time.Minute
+	// reach is how many steps ahead a request may be and still continue a
+	// playback. It allows for uneven segments and a skipped one.
+	reach = 2.5
+)
+
+// Client identifies who sent a request.
+type Client struct {
+	ID ID
+	// Exact is set if ID names one playback, as a CMCD session does. An address
+	// and User-Agent may be shared by many.
+	Exact bool
+}
+
+// ClientOf identifies a client by its CMCD session if it has one, and by its
+// address and User-Agent otherwise.
+func ClientOf(session, address, userAgent string) Client {
+	if session != "" {
+		return Client{ID: Hash(session), Exact: true}
+	}
+	return Client{ID: Hash(address).With(Hash(userAgent))}
+}
+
+// Tracker tells viewers apart by their client and the continuity of their
+// positions. A player that reads audio and video from separate files is two
+// viewers. The zero value is ready to use. It is not safe for concurrent use.
+type Tracker struct {
+	groups *simplelru.LRU[ID, *group]
+	issued ID
+}
+
+// group holds the playbacks of one title by one client.
+type group struct{ playbacks []playback }
+
+type playback struct {
+	viewer ID
+	track  Track
+	seen   int64 // Unix nanoseconds
+	at     point
+	// left is where the playback was before its latest jump. If that place is
+	// continued too, the jump was really a second viewer.
+	left point
+}
+
+// point is a position in a file, counted in steps.
+type point struct {
+	file     ID
+	position int64
+	step     int64
+}
+
+// ahead returns how many segments p lies past q.
+func (p point) ahead(q point) float64 {
+	if p.file == q.file {
+		return float64(p.position-q.position) / float64(p.step)
+	}
+	return float64(p.position)/float64(p.step) - float64(q.position)/float64(q.step)
+}
+
+func (p point) continues(q point) bool {
+	ahead := p.ahead(q)
+	return p.file == q.file && ahead > 0 && ahead <= reach
+}
+
+// Identify returns the viewer behind a request, or zero if the object is no
+// part of a sequence.
+func (t *Tracker) Identify(c Client, p Place, now time.Time) ID {
+	if p.File == 0 {
+		return 0
+	}
+	if t.groups == nil {
+		t.groups = newTable[*group](MaxViewers, nil)
+	}
+	id := c.ID.With(p.Title)
+	g, ok := t.groups.Get(id)
+	if !ok {
+		g = &group{}
+		t.groups.Add(id, g)
+	}
+	at, nanos := point{p.File, p.Position, max(p.Step, 1)}, now.UnixNano()
+	b := g.match(at, p.Track, c.Exact, nanos-int64(longestPause))
+	if b == nil {
+		t.issued++
+		b = g.vacancy()
+		*b = playback{viewer: t.issued, track: p.Track}
+	}
+	b.at, b.seen = at, nanos
+	return b.viewer
+}
+
+// match returns the playback that best explains a request, or nil for a new one.
+func (g *group) match(at point, track Track, exact bool, oldest int64) *playback {
+	var continued, repeated, switched, forked, jumped *playback
+	for i := range g.playbacks {
+		b := &g.playbacks[i]
+		if b.seen < oldest || b.track != track {
+			continue
+		}
+		switch ahead := at.ahead(b.at); {
+		case at.continues(b.at):
+			if continued == nil || b.at.position > continued.at.position {
+				continued = b
+			}
+		case at.file == b.at.file && ahead == 0:
+			repeated = b
+		case at.file != b.at.file && math.Abs(ahead-1) < 0.5:
+			switched = b
+		case !exact && at.continues(b.left):
+			forked = b
+		case at.file == b.at.file && (jumped == nil || b.seen > jumped.seen):
+			jumped = b
+		}
+	}
+	atStart := at.position <= at.step
+	switch {
+	case continued != nil:
+		return continued
+	case repeated != nil:
+		return repeated
+	case switched != nil:
+		return switched
+	case forked != nil:
+		forked.left = point{}
+		return nil
+	case jumped != nil && (exact || !atStart):
+		jumped.left = jumped.at
+		return jumped
+	}
+	return nil
+}
+
+// vacancy returns room for a new playback, reusing the stalest if the group is full.
+func (g *group) vacancy() *playback {
+	if len(g.playbacks) < maxSharing {
+		g.playbacks = append(g.playbacks, playback{})
+		return &g.playbacks[len(g.playbacks)-1]
+	}
+	stalest := &g.playbacks[0]
+	for i := range g.playbacks {
+		if g.playbacks[i].seen < stalest.seen {
+			stalest = &g.playbacks[i]
+		}
+	}
+	return stalest
+}
