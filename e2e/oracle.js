@@ -1,10 +1,11 @@
 // Prints the segments of each manifest named on the command line, as video.js's
 // parsers read them: {path: ["url offset length", ...]}, or null if they cannot.
+// A live MPD is read `elapsed` milliseconds after it became available.
 import { readFileSync } from "node:fs";
 import m3u8 from "m3u8-parser";
 import mpd from "mpd-parser";
 
-const [base, now, ...paths] = process.argv.slice(2);
+const [base, elapsed, ...paths] = process.argv.slice(2);
 const line = (url, range) => `${new URL(url, base)} ${range?.offset ?? 0} ${range?.length ?? 0}`;
 
 function hls(text) {
@@ -16,7 +17,9 @@ function hls(text) {
 }
 
 function dash(text) {
-  const manifest = mpd.parse(text, { manifestUri: base, NOW: Number(now), clientOffset: 0 });
+  const start = /availabilityStartTime="([^"]+)"/.exec(text)?.[1] ?? "1970-01-01T00:00:00";
+  const NOW = Date.parse(/[Z+]/.test(start) ? start : start + "Z") + Number(elapsed);
+  const manifest = mpd.parse(text, { manifestUri: base, NOW, clientOffset: 0 });
   const others = Object.values(manifest.mediaGroups).flatMap(Object.values).flatMap(Object.values);
   return [...manifest.playlists, ...others.flatMap((group) => group.playlists ?? [])].flatMap((p) =>
     p.sidx ? [line(p.sidx.resolvedUri)] : p.segments.map((s) => line(s.resolvedUri, s.byterange)),

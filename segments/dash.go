@@ -75,7 +75,9 @@ func (doc *mpd) spans(now time.Time) []span {
 			length -= start
 		}
 		if !known && hasTotal {
-			length, known = total-start, true
+			if length, known = total-start, true; length <= 0 { // some count the total from the first period
+				length = total
+			}
 		}
 		s := span{to: max(length, 0), live: doc.Type == "dynamic"}
 		if s.live && (!known || elapsed-start < length) {

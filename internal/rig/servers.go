@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"strings"
 )
 
 // Mproxy runs "mproxy serve" with its cache in dir. Later flags override the defaults.
@@ -44,4 +45,43 @@ func NginxCache(dir, originAddress string, size int64, more string) (*Process, e
 			open_file_cache max=1000; upstream origin { server %s; keepalive 64; }`, size, originAddress),
 		`location / { proxy_pass http://origin; proxy_http_version 1.1; proxy_set_header Connection "";
 			proxy_cache video; proxy_cache_valid 200 1d; proxy_cache_lock on; `+more+` }`)
+}
+
+// Varnish runs Varnish in dir with a storage such as "malloc,1G".
+func Varnish(dir, originAddress, storage string) (*Process, error) {
+	address := FreeAddress()
+	return Start(Command("varnishd", "-F", "-j", "none", "-n", filepath.Join(dir, "varnish"), "-a", address, "-T", "none",
+		"-b", originAddress, "-s", storage, "-p", "default_ttl=86400", "-p", "thread_pool_max=6000"), dir, address)
+}
+
+// TrafficServer runs Apache Traffic Server in dir, with the given disk and memory caches.
+func TrafficServer(dir, originAddress string, disk, memory int64) (*Process, error) {
+	address, user := FreeAddress(), "#-1" // stay the user who started it
+	_, port, _ := strings.Cut(address, ":")
+	var records string
+	for _, line := range []string{
+		"http.server_ports STRING " + port + ":ip-in=127.0.0.1", "admin.user_id STRING " + user,
+		fmt.Sprint("cache.ram_cache.size INT ", memory), "cache.ram_cache_cutoff INT 16777216",
+		"http.cache.required_headers INT 0", "http.wait_for_cache INT 2", "log.logging_enabled INT 0",
+		"url_remap.remap_required INT 1", "reverse_proxy.enabled INT 1", "crash_log_helper STRING NULL",
+		"net.connections_throttle INT 16000", "net.max_connections_in INT 16000", "dns.nameservers STRING 127.0.0.1", "dns.resolv_conf STRING NULL",
+	} {
+		records += "CONFIG proxy.config." + line + "\n"
+	}
+	layout := "prefix: /usr\nexec_prefix: /usr\nbindir: /usr/bin\nsbindir: /usr/sbin\nlibdir: /usr/lib/trafficserver\n" +
+		"libexecdir: /usr/lib/trafficserver/modules\nincludedir: /usr/include\n"
+	for _, name := range []string{"sysconfdir", "datadir", "localstatedir", "runtimedir", "logdir", "cachedir"} {
+		layout += name + ": " + dir + "\n"
+	}
+	for name, text := range map[string]string{
+		"records.config": records, "runroot.yaml": layout,
+		"remap.config":   "map / http://" + originAddress + "/\n",
+		"storage.config": fmt.Sprintln(dir, disk),
+		"ip_allow.yaml":  "ip_allow: [{apply: in, ip_addrs: 127.0.0.1, action: allow, methods: ALL}]\n",
+	} {
+		if err := os.WriteFile(filepath.Join(dir, name), []byte(text), 0o600); err != nil {
+			return nil, err
+		}
+	}
+	return Start(Command("traffic_server", "--run-root="+filepath.Join(dir, "runroot.yaml")), dir, address)
 }

@@ -1,0 +1,42 @@
+package main
+
+import (
+	"fmt"
+	"syscall"
+	"time"
+)
+
+const (
+	// The objects are ten titles of twenty segments.
+	titles, segmentsEach = 10, 20
+	// Every cache has room for them all in either tier.
+	roomyDisk, roomyMemory = 2 << 30, 1 << 30
+)
+
+func largeHits(b *bench) error {
+	return b.hits(2<<20, b.mproxy("mproxy"), b.mproxy("mproxy from memory", "--policy", "none+lru", "--memory-size", "1GiB"))
+}
+
+func smallHits(b *bench) error { return b.hits(1<<10, b.mproxy("mproxy")) }
+
+func (b *bench) hits(size int, ours ...*server) error {
+	servers := append(ours, b.peerServers(roomyDisk, roomyMemory, "malloc")...)
+	return b.with(servers, func() error {
+		for _, s := range servers {
+			for n := range 3 * titles * segmentsEach { // three times, for caches that promote on a hit
+				if _, err := b.fetch(s, fmt.Sprintf("/%d/film-%d/seg-%d.ts", size, n/segmentsEach%titles, n%segmentsEach), "warm"); err != nil {
+					return err
+				}
+			}
+		}
+		settle()
+		path := fmt.Sprintf(`"/%d/film-" .. math.random(0, %d) .. "/seg-" .. math.random(0, %d) .. ".ts"`, size, titles-1, segmentsEach-1)
+		return b.inTurn(servers, "nginx", func(s *server) (sample, error) { return b.wrk(s, path) })
+	})
+}
+
+// settle lets writes finish, so that one run does not pay for another's.
+func settle() {
+	time.Sleep(time.Second)
+	syscall.Sync()
+}

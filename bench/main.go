@@ -1,0 +1,90 @@
+// Command bench measures mproxy beside nginx, Varnish and Traffic Server, on loopback.
+//
+//	go run ./bench [-rounds 5] [-seconds 5] [-peers nginx,varnish] [WORK...]
+//
+// docs/benchmarks.md describes the works and holds the current figures.
+package main
+
+import (
+	"context"
+	"errors"
+	"flag"
+	"fmt"
+	"os"
+	"os/signal"
+	"slices"
+	"strings"
+	"syscall"
+
+	"mproxy/internal/rig"
+)
+
+// work is one benchmark.
+type work struct {
+	name, about string
+	run         func(*bench) error
+}
+
+var works = []work{
+	{"large-hits", "2 MiB hits, 200 objects, 64 connections", largeHits},
+	{"small-hits", "1 KiB hits, 200 objects, 64 connections", smallHits},
+}
+
+// bench is what the works share.
+type bench struct {
+	ctx             context.Context
+	dir, binary     string
+	rounds, seconds int
+	peers           []string
+	origin          *origin
+}
+
+func main() {
+	var b bench
+	flag.IntVar(&b.rounds, "rounds", 5, "rounds, of which the median is reported")
+	flag.IntVar(&b.seconds, "seconds", 5, "length of one run of wrk")
+	peers := flag.String("peers", "nginx,varnish,trafficserver", "peers to run")
+	flag.Usage = func() {
+		fmt.Fprintln(os.Stderr, "usage: go run ./bench [flags] [WORK...]")
+		flag.PrintDefaults()
+		for _, w := range works {
+			fmt.Fprintf(os.Stderr, "  %-12s %s\n", w.name, w.about)
+		}
+	}
+	flag.Parse()
+	b.peers = strings.Split(*peers, ",")
+	for _, name := range flag.Args() {
+		if !slices.ContainsFunc(works, func(w work) bool { return w.name == name }) {
+			flag.Usage()
+			os.Exit(2)
+		}
+	}
+	if err := b.run(flag.Args()); err != nil {
+		fmt.Fprintln(os.Stderr, "bench:", err)
+		os.Exit(1)
+	}
+}
+
+func (b *bench) run(names []string) (err error) {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	defer stop()
+	b.ctx = ctx
+	if b.dir, err = os.MkdirTemp("", "mproxy-bench-"); err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, os.RemoveAll(b.dir)) }()
+	if b.binary, err = rig.Build(b.dir); err != nil {
+		return err
+	}
+	b.origin = startOrigin()
+	defer b.origin.Close()
+	for _, w := range works {
+		if len(names) == 0 || slices.Contains(names, w.name) {
+			fmt.Printf("\n%s: %s\n", w.name, w.about)
+			if err := w.run(b); err != nil {
+				return fmt.Errorf("%s: %w", w.name, err)
+			}
+		}
+	}
+	return nil
+}
