@@ -156,7 +156,7 @@ func (t *Tier) obstacle(s *Segment) Reason {
 }
 
 func (t *Tier) add(s *Segment) {
-	t.c.catalogue.setHolders(s, s.held|1<<t.level)
+	t.c.setHolders(s, s.held|1<<t.level)
 	t.used += t.Cost(s)
 	t.stats.Segments++
 	if s.File != nil {
@@ -171,7 +171,7 @@ func (t *Tier) remove(s *Segment) {
 	if s.File != nil {
 		s.File.held[t.level].remove(s.Position, s)
 	}
-	t.c.catalogue.setHolders(s, s.held&^(1<<t.level))
+	t.c.setHolders(s, s.held&^(1<<t.level))
 	t.c.plan.add(Drop, t.level, s)
 	t.policy.Removed(s)
 }

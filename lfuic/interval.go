@@ -40,7 +40,7 @@ func (iv *intervals) distance(s *admission.Segment) float64 {
 	// intervals too large to keep.
 	const furthest = 16
 	f, seen := s.File, 0
-	if f == nil {
+	if f == nil || iv.diskServesAll(s) {
 		return never
 	}
 	for v := range f.Behind(s.Position) {
@@ -52,6 +52,10 @@ func (iv *intervals) distance(s *admission.Segment) float64 {
 		}
 	}
 	return never
+}
+
+func (iv *intervals) diskServesAll(s *admission.Segment) bool {
+	return iv.tier.Level() == admission.Memory && iv.tier.Other().Holds(s) && !iv.tier.Budget().Limited()
 }
 
 // passed returns the held segments whose next reader an access has changed.

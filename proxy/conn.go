@@ -40,6 +40,21 @@ type conn struct {
 	err      error
 }
 
+func (c *conn) Read(p []byte) (int, error) {
+	if c.socket == nil {
+		return c.Conn.Read(p)
+	}
+	return c.socket.read(p)
+}
+
+func (c *conn) SetReadDeadline(t time.Time) error {
+	if c.socket == nil {
+		return c.Conn.SetReadDeadline(t)
+	}
+	c.socket.readBy(t)
+	return nil
+}
+
 // Write discards fasthttp's replies.
 func (*conn) Write(p []byte) (int, error) { return len(p), nil }
 

@@ -226,12 +226,13 @@ func (x *exchange) sendFrom(src *source, span httpcache.Range) (sent int64, err 
 			err = io.EOF
 		}
 	}
-	if err == io.EOF && sent < wanted && wanted < httpcache.Open {
+	switch {
+	case !errors.Is(err, io.EOF):
+		return sent, err
+	case sent < wanted && wanted < httpcache.Open:
 		return sent, io.ErrUnexpectedEOF
-	} else if err == io.EOF {
-		return sent, nil
 	}
-	return sent, err
+	return sent, nil
 }
 
 // streamBuffers are small because thousands of slow viewers may each hold one.

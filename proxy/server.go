@@ -71,7 +71,7 @@ func (s *server) accept(ln net.Listener, wrap func(net.Conn) net.Conn) error {
 	for !s.closing.Load() {
 		raw, err := ln.Accept()
 		switch {
-		case s.closing.Load() && err != nil:
+		case s.closing.Load() && errors.Is(err, net.ErrClosed):
 			return nil
 		case errors.Is(err, net.ErrClosed):
 			return err
@@ -93,7 +93,8 @@ func (s *server) accept(ln net.Listener, wrap func(net.Conn) net.Conn) error {
 		}
 		go s.serveConn(c)
 	}
-	return ln.Close()
+	_ = ln.Close() // Shutdown may have closed it
+	return nil
 }
 
 func (s *server) serveConn(c *conn) {
@@ -204,7 +205,7 @@ func (*server) refuseHTTP1(ctx *fasthttp.RequestCtx, err error) {
 		x.refuse(http.StatusRequestHeaderFieldsTooLarge, fmt.Sprintf("the request's header is larger than the limit of %d KiB", maxRequestHeader>>10))
 		// Closing on unread bytes would reset the connection, and lose the reply.
 		_ = c.SetReadDeadline(time.Now().Add(5 * acceptBackoff))
-		_, _ = io.CopyN(io.Discard, c.Conn, 32*maxRequestHeader)
+		_, _ = io.CopyN(io.Discard, c, 32*maxRequestHeader)
 	case errors.Is(err, os.ErrDeadlineExceeded), errors.Is(err, fasthttp.ErrTimeout):
 		x.refuse(http.StatusRequestTimeout, "the request did not arrive in time")
 	default:

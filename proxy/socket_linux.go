@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"cmp"
 	"errors"
 	"io"
 	"net"
@@ -12,14 +13,23 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// socket writes to a TCP connection with as few system calls as can be. Unlike
+// socket uses a TCP connection with as few system calls as can be. Unlike
 // the standard library, it sends a file from any offset without seeking, so that
 // one descriptor serves every viewer, and it sets a deadline only when it must wait.
 type socket struct {
 	conn    *net.TCPConn
 	raw     syscall.RawConn
 	timeout time.Duration
-	step    func(fd uintptr) bool // s.advance, bound once
+	// These are s.advance and s.receive, bound once.
+	step, fill func(fd uintptr) bool
+
+	// The read under way. It is due by deadline; armed is the one that is set.
+	in struct {
+		buffer          []byte
+		n               int
+		err             error
+		deadline, armed time.Time
+	}
 
 	// What is left to send: the parts, and then the file's range.
 	parts        [3][]byte
@@ -40,8 +50,56 @@ func newSocket(c net.Conn, timeout time.Duration) *socket {
 		return nil
 	}
 	s := &socket{conn: tcp, raw: raw, timeout: timeout}
-	s.step = s.advance
+	s.step, s.fill = s.advance, s.receive
 	return s
+}
+
+// readBy sets the deadline for reads. The runtime's timer is left alone until a
+// read must wait, and even then if it will merely fire early, to be set again.
+func (s *socket) readBy(t time.Time) { s.in.deadline = t }
+
+func (s *socket) read(p []byte) (int, error) {
+	in := &s.in
+	in.buffer, in.n, in.err = p, 0, nil
+	for len(p) > 0 {
+		err := s.raw.Read(s.fill)
+		if err == nil || !errors.Is(err, os.ErrDeadlineExceeded) || !in.deadline.IsZero() && time.Until(in.deadline) <= 0 {
+			return in.n, cmp.Or(err, in.err)
+		}
+		if err := s.arm(); err != nil {
+			return 0, err
+		}
+	}
+	return 0, nil
+}
+
+func (s *socket) arm() error {
+	s.in.armed = s.in.deadline
+	return s.conn.SetReadDeadline(s.in.armed)
+}
+
+// receive reads what has arrived. It returns false to be called again when something has.
+func (s *socket) receive(fd uintptr) bool {
+	in := &s.in
+	for {
+		n, _, errno := unix.RawSyscall6(unix.SYS_RECVFROM, fd, uintptr(unsafe.Pointer(&in.buffer[0])), uintptr(len(in.buffer)), 0, 0, 0)
+		switch {
+		case errno == unix.EINTR:
+			continue
+		case errno == unix.EAGAIN:
+			if !in.deadline.IsZero() && (in.armed.IsZero() || in.deadline.Before(in.armed)) {
+				in.err = s.arm()
+			}
+			return in.err != nil
+		case errno != 0:
+			in.err = errno
+		case n == 0:
+			in.err = io.EOF
+		default:
+			in.n = int(n)
+		}
+		return true
+	}
 }
 
 func (s *socket) write(head, body, tail []byte) error {
@@ -110,7 +168,7 @@ func (s *socket) sendParts(fd uintptr) error {
 		flags |= unix.MSG_MORE // the header shares a packet with the start of the file
 	}
 	// The socket never blocks, so the scheduler need not be told of the call.
-	sent, _, errno := unix.RawSyscall(unix.SYS_SENDMSG, fd, uintptr(unsafe.Pointer(&message)), uintptr(flags)) //nolint:gosec // the system call's own argument
+	sent, _, errno := unix.RawSyscall(unix.SYS_SENDMSG, fd, uintptr(unsafe.Pointer(&message)), uintptr(flags))
 	if errno != 0 {
 		return errno
 	}

@@ -31,7 +31,7 @@ func TestExitCodesAndMessages(t *testing.T) {
 		{"serve", 2, "no origin is set"},
 		{"serve --origin http://o --disk-size 10XB", 2, `--disk-size: "10XB" is not a size; use`},
 		{"serve --origin-header s3cret", 2, `--origin-header: a header is written as`},
-		{"serve --orgin x", 2, "unknown flag: --orgin"},
+		{"serve --upstream x", 2, "unknown flag: --upstream"},
 		{"sreve", 2, "Did you mean this?"},
 		{"serve --origin http://o --cache-dir " + foreign, 1, "is not an mproxy cache folder"},
 	} {

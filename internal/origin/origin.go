@@ -66,7 +66,7 @@ func ParseURL(text string) (*url.URL, error) {
 	u, err := url.Parse(text)
 	switch {
 	case err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Hostname() == "":
-		return nil, fmt.Errorf("%q is not an origin; use http://HOST[:PORT][/PATH] or https://...", redact(text))
+		return nil, fmt.Errorf("%q is not an origin; use http:// or https:// and then HOST[:PORT][/PATH]", redact(text))
 	case u.User != nil || u.RawQuery != "" || u.Fragment != "":
 		return nil, fmt.Errorf("origin %q may not have a user, query or fragment; send credentials in a header", redact(text))
 	}

@@ -58,7 +58,7 @@ func (d *download) Read(p []byte) (int, error) {
 	d.w.timer.Reset(d.w.timeout)
 	n, err := d.body.Read(p)
 	d.w.timer.Stop()
-	if err != nil && err != io.EOF {
+	if err != nil && !errors.Is(err, io.EOF) {
 		err = d.w.explain(err)
 	}
 	return n, err
