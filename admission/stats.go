@@ -1,5 +1,7 @@
 package admission
 
+import "mproxy/segments"
+
 // TierStats are one tier's state and running totals.
 type TierStats struct {
 	// Size is the configured size. Used counts cached segments and Overhead the rest.
@@ -48,4 +50,12 @@ func (t *Tier) snapshot() TierStats {
 	s := t.stats
 	s.Size, s.Used, s.Overhead = t.size, t.used, t.taken
 	return s
+}
+
+// Held returns the number of a file's segments that a tier holds.
+func (c *Controller) Held(level Level, file segments.ID) int {
+	if f := c.files[file]; f != nil {
+		return f.held[level].count
+	}
+	return 0
 }

@@ -179,7 +179,10 @@ func (t *Tier) remove(s *Segment) {
 // fit evicts until the tier is within its capacity.
 func (t *Tier) fit() {
 	for t.used > t.Capacity() {
-		t.policy.Shed()
+		before := t.stats.Segments
+		if t.policy.Shed(); t.stats.Segments == before {
+			panic("admission: a policy shed nothing") // rather than spin under the caller's lock
+		}
 	}
 }
 

@@ -29,7 +29,7 @@ type intervals struct {
 func newIntervals(t *admission.Tier) intervals {
 	// Memory is not spent on a viewer whom the disk will serve (section 5.2.1).
 	wants := func(v *admission.Viewer, s *admission.Segment) bool {
-		return !t.Other().Holds(s) || !t.Streams(v)
+		return t.Level() == admission.Disk || !t.Other().Holds(s) || !t.Streams(v)
 	}
 	return intervals{tier: t, ranking: admission.NewRanking(t), wants: wants}
 }

@@ -5,6 +5,8 @@
 package lfuic
 
 import (
+	"math"
+
 	"mproxy/admission"
 	"mproxy/internal/rank"
 )
@@ -69,7 +71,8 @@ func (p *lfu) Admit(a *admission.Access) admission.Reason {
 	}
 	frequency := p.key(f)
 	var victims []*admission.File
-	for it := range p.files.Ascending() {
+	cursor := p.files.Ascend()
+	for it := cursor.Next(); it != nil; it = cursor.Next() {
 		if it.Value == f {
 			continue
 		}
@@ -88,7 +91,7 @@ func (p *lfu) Admit(a *admission.Access) admission.Reason {
 }
 
 func (p *lfu) evict(f *admission.File) {
-	p.scratch = p.tier.Between(p.scratch[:0], f, f.First, f.Last)
+	p.scratch = p.tier.Between(p.scratch[:0], f, math.MinInt64, math.MaxInt64)
 	for _, s := range p.scratch {
 		if p.owns(s) {
 			p.tier.Evict(s)

@@ -137,3 +137,14 @@ func TestMemoryIsSpentOnlyOnWhatTheDiskCannotServe(t *testing.T) {
 		memory b:1
 	`)
 }
+
+func TestHybridKeepsIntervalsOfFilesThatLFURefuses(t *testing.T) {
+	policytest.New(t, admission.Config{Disk: lfuic.LFUIntervals(0.2), DiskSize: file * 5 / 4}).Run(`
+		play a 9
+		bob b 0 origin
+		ann b 1-3 origin
+		disk a:0-9 b:1,2
+		bob b 1-2 disk
+		disk a:0-9
+	`)
+}

@@ -59,7 +59,7 @@ type option func(*proxy.Options)
 func policy(name string, disk, memory int64) option {
 	return func(o *proxy.Options) {
 		o.Cache.DiskSize, o.Cache.MemorySize = disk, memory
-		if err := policies.Apply(&o.Cache, name, policies.Options{}); err != nil {
+		if err := policies.Apply(&o.Cache, name, policies.Defaults()); err != nil {
 			panic(err)
 		}
 	}

@@ -52,15 +52,22 @@ type Engine struct {
 	Policies  policies.Options
 }
 
-// Flags adds the engine's settings to flags, at their defaults.
+// PolicyFlags adds the settings that tune policies to flags, at their defaults.
+func (e *Engine) PolicyFlags(flags *pflag.FlagSet) {
+	e.Policies = policies.Defaults()
+	flags.Var(estimator.At(&e.Estimator), "estimator", "how lfu and the RBCs estimate frequency: aged-counts, mean-time or k-distance")
+	flags.Var(Number(0, 1).At(&e.Policies.IntervalShare), "interval-share", "part of the disk that lfu-intervals keeps for intervals")
+}
+
+// Flags adds all the engine's settings to flags, at their defaults.
 func (e *Engine) Flags(flags *pflag.FlagSet) {
 	e.ReadDelay = 0.25
+	flags.Var(Number(0, 1).At(&e.ReadDelay), "read-delay", "fraction of a segment's duration that a read may wait for disk bandwidth")
+	e.PolicyFlags(flags)
 	flags.Var(Text("NAME", nil).ListAt(&e.Rules.Ignore), "ignore-query",
 		"query parameters to leave out of the cache key; a hit then skips the origin's check of them")
 	flags.Var(pattern.RepeatedAt(&e.Patterns), "segment-pattern",
 		"regular expression that places a path, with a group (?P<position>...) and optionally (?P<title>...); repeatable")
-	flags.Var(estimator.At(&e.Estimator), "estimator", "how lfu and the RBCs estimate frequency: aged-counts, mean-time or k-distance")
-	flags.Var(Number(0, 1).At(&e.ReadDelay), "read-delay", "fraction of a segment's duration that a read may wait for disk bandwidth")
 }
 
 // Config returns the controller's configuration for a policy, without sizes or budget.

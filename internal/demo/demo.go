@@ -42,7 +42,7 @@ func Run(ctx context.Context, out io.Writer, opts Options) (err error) {
 	}
 	defer stopOrigin()
 	cache := admission.Config{DiskSize: diskSize, MemorySize: memorySize}
-	if err := policies.Apply(&cache, opts.Policy, policies.Options{}); err != nil {
+	if err := policies.Apply(&cache, opts.Policy, policies.Defaults()); err != nil {
 		return err
 	}
 	p, err := proxy.New(proxy.Options{Origins: []proxy.Origin{{URL: origin}}, Cache: cache, CacheDir: dir})

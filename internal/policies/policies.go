@@ -8,6 +8,7 @@ import (
 	"mproxy/admission"
 	"mproxy/internal/baseline"
 	"mproxy/lfuic"
+	"mproxy/rbc"
 )
 
 // Default is the policy used when none is named.
@@ -17,6 +18,13 @@ const Default = "lfu+ic"
 type Options struct {
 	// Simulated allows the policies that exist only as yardsticks.
 	Simulated bool
+	// IntervalShare is the part of the disk that lfu-intervals keeps for intervals.
+	IntervalShare float64
+}
+
+// Defaults returns the options that the papers recommend.
+func Defaults() Options {
+	return Options{IntervalShare: 0.05}
 }
 
 type entry struct {
@@ -31,6 +39,9 @@ func plain(p admission.NewPolicy) func(Options) admission.NewPolicy {
 
 var disk = []entry{
 	{name: "lfu", make: plain(lfuic.LFU)},
+	{name: "lfu-intervals", make: func(o Options) admission.NewPolicy { return lfuic.LFUIntervals(o.IntervalShare) }},
+	{name: "rbc", make: plain(rbc.RBC)},
+	{name: "pooled-rbc", make: plain(rbc.Pooled)},
 	{name: "lru", make: plain(baseline.LRU)},
 	{name: "none", make: plain(nil)},
 }
@@ -81,4 +92,10 @@ func names(table []entry, simulated bool) []string {
 		}
 	}
 	return list
+}
+
+// HasMemory reports whether a valid name includes a memory policy.
+func HasMemory(name string) bool {
+	_, memoryName, found := strings.Cut(strings.ToLower(name), "+")
+	return found && strings.TrimSpace(memoryName) != "none"
 }

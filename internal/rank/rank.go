@@ -1,10 +1,7 @@
 // Package rank keeps items in a heap by a key that can change.
 package rank
 
-import (
-	"container/heap"
-	"iter"
-)
+import "container/heap"
 
 // Item is a value's place in a Heap. The zero Item is in no heap.
 type Item[T any] struct {
@@ -62,26 +59,34 @@ func (h *Heap[T]) Next() *Item[T] {
 	return h.items[h.cursor]
 }
 
-// Ascending yields the items from the lowest key up, at a cost that follows the
-// number taken. The heap must not change meanwhile.
-func (h *Heap[T]) Ascending() iter.Seq[*Item[T]] {
-	return func(yield func(*Item[T]) bool) {
-		if len(h.items) == 0 || !yield(h.items[0]) {
-			return
-		}
-		var frontier Heap[int]
-		for i := 0; ; {
-			for child := 2*i + 1; child <= 2*i+2 && child < len(h.items); child++ {
-				frontier.Set(&Item[int]{Value: child}, h.items[child].key)
-			}
-			next := frontier.Min()
-			if next == nil || !yield(h.items[next.Value]) {
-				return
-			}
-			frontier.Remove(next)
-			i = next.Value
-		}
+// Cursor visits a heap's items from the lowest key up, at a cost that follows the
+// number visited. The heap must not change meanwhile.
+type Cursor[T any] struct {
+	items    items[T]
+	last     int // the index last returned, plus one
+	frontier Heap[int]
+}
+
+// Ascend returns a cursor before the item with the lowest key.
+func (h *Heap[T]) Ascend() Cursor[T] { return Cursor[T]{items: h.items} }
+
+// Next returns the next item, or nil.
+func (c *Cursor[T]) Next() *Item[T] {
+	if c.last == 0 && len(c.items) > 0 {
+		c.last = 1
+		return c.items[0]
 	}
+	for child := 2*c.last - 1; c.last > 0 && child <= 2*c.last && child < len(c.items); child++ {
+		c.frontier.Set(&Item[int]{Value: child}, c.items[child].key)
+	}
+	next := c.frontier.Min()
+	if next == nil {
+		c.items = nil
+		return nil
+	}
+	c.frontier.Remove(next)
+	c.last = next.Value + 1
+	return c.items[next.Value]
 }
 
 // items implements heap.Interface.

@@ -18,11 +18,11 @@ import (
 
 // Process is a running server.
 type Process struct {
-	// Address is where it listens.
-	Address string
-	cmd     *exec.Cmd
-	logPath string
-	exited  chan struct{}
+	// Address is where it listens, and Dir where it keeps its files.
+	Address, Dir string
+	cmd          *exec.Cmd
+	logPath      string
+	exited       chan struct{}
 }
 
 // FreeAddress returns a loopback address that nothing listens on.
@@ -55,7 +55,7 @@ func Start(cmd *exec.Cmd, dir, address string) (*Process, error) {
 	if err := cmd.Start(); err != nil {
 		return nil, err
 	}
-	p := &Process{Address: address, cmd: cmd, logPath: log.Name(), exited: make(chan struct{})}
+	p := &Process{Address: address, Dir: dir, cmd: cmd, logPath: log.Name(), exited: make(chan struct{})}
 	go func() {
 		_ = cmd.Wait() // ExitCode has the outcome
 		close(p.exited)

@@ -1,0 +1,239 @@
+// Package sim drives the proxy's controller from a log or a model, on a simulated
+// clock, and counts what the plans would do.
+package sim
+
+import (
+	"context"
+	"iter"
+	"math"
+	"runtime"
+
+	"golang.org/x/sync/errgroup"
+
+	"mproxy/admission"
+)
+
+// peakWindow is the seconds over which the peak rates are averaged.
+const peakWindow = 10
+
+// Fate is what becomes of a request whatever the policy.
+type Fate uint8
+
+// The fates.
+const (
+	ByPolicy   Fate = iota
+	AlwaysMiss      // it cannot be cached
+	AlwaysHit       // a manifest that the proxy would still have
+)
+
+// Event is a request for one segment.
+type Event struct {
+	admission.Request
+	// Sent is the bytes that the viewer gets, which may be fewer than Size.
+	Sent int64
+	Fate Fate
+	// Continues marks a further block of the request before.
+	Continues bool
+}
+
+// Workload yields events in order of time, and the same ones each time it is
+// ranged over. An event is valid only until the next.
+type Workload = iter.Seq[*Event]
+
+// Result is what one cache would have done.
+type Result struct {
+	Policy         string  `json:"policy"`
+	DiskBytes      int64   `json:"disk_bytes"`
+	MemoryBytes    int64   `json:"memory_bytes"`
+	Bandwidth      float64 `json:"disk_bandwidth"`
+	WriteBandwidth float64 `json:"disk_write_bandwidth"`
+
+	Requests        int64   `json:"requests"`
+	RequestedBytes  int64   `json:"requested_bytes"`
+	ByteHitRatio    float64 `json:"byte_hit_ratio"`
+	RequestHitRatio float64 `json:"request_hit_ratio"`
+	OriginBytes     int64   `json:"origin_bytes"`
+	MemoryHitBytes  int64   `json:"memory_hit_bytes"`
+	// The peaks are in bytes a second, over ten seconds.
+	PeakOriginRate float64 `json:"peak_origin_rate"`
+	PeakDiskRate   float64 `json:"peak_disk_rate"`
+
+	DiskWrittenBytes int64 `json:"disk_written_bytes"`
+	DiskWrites       int64 `json:"disk_writes"`
+	DiskReadBytes    int64 `json:"disk_read_bytes"`
+	TurnedAwayBytes  int64 `json:"turned_away_bytes"`
+	// Refusals counts the disk's, by reason.
+	Refusals map[string]int64 `json:"refusals"`
+
+	// Periods divide the counted time evenly.
+	Periods []Period `json:"-"`
+}
+
+// Period is the traffic of one stretch of time.
+type Period struct{ Requested, Origin int64 }
+
+// ByteHitRatio returns the share of the requested bytes that the origin was spared.
+func (p Period) ByteHitRatio() float64 {
+	if p.Requested == 0 {
+		return 0
+	}
+	return max(1-float64(p.Origin)/float64(p.Requested), 0)
+}
+
+// Window is the time that is counted, and the number of periods to divide it into.
+// Earlier events only warm the cache.
+type Window struct {
+	From, To float64
+	Periods  int
+}
+
+// Cache is a simulated cache.
+type Cache struct {
+	*admission.Controller
+	window   Window
+	result   Result
+	counting bool
+	warm     admission.TierStats // the disk's totals when counting began
+	misses   int64
+	missed   bool // the request under way has had a miss
+
+	origin, disk peak
+}
+
+// peak finds the busiest window.
+type peak struct{ end, bytes, most float64 }
+
+func (p *peak) add(now float64, bytes int64) {
+	if now >= p.end {
+		p.end, p.bytes = (math.Floor(now/peakWindow)+1)*peakWindow, 0
+	}
+	p.bytes += float64(bytes)
+	p.most = max(p.most, p.bytes)
+}
+
+// New returns an empty cache. The policy's name is only reported.
+func New(policy string, cfg admission.Config, w Window) *Cache {
+	if cfg.Disk == nil {
+		cfg.DiskSize = 0
+	}
+	return &Cache{Controller: admission.New(cfg), window: w, result: Result{
+		Policy: policy, DiskBytes: cfg.DiskSize, MemoryBytes: cfg.MemorySize, Bandwidth: cfg.Bandwidth, WriteBandwidth: cfg.WriteBandwidth,
+		Periods: make([]Period, max(w.Periods, 1)),
+	}}
+}
+
+// Play serves one event, and returns where from.
+func (c *Cache) Play(e *Event) admission.Level {
+	if !c.counting && e.Now >= c.window.From {
+		c.counting, c.warm = true, c.Stats().Disk
+	}
+	from, fetched, moved := admission.Memory, e.Sent, int64(0)
+	switch e.Fate {
+	case AlwaysMiss:
+		from = admission.Origin
+	case ByPolicy:
+		plan := c.Lookup(&e.Request)
+		from, fetched, moved = plan.From, e.Size, diskBytes(plan)
+		if from == admission.Origin && plan.Unread == admission.Admitted {
+			moved += diskBytes(c.Admit(&e.Request))
+		}
+	}
+	if from == admission.Disk {
+		moved += e.Size
+	}
+	if from != admission.Origin {
+		fetched = 0
+	}
+	if c.counting {
+		c.count(e, from, fetched, moved)
+	}
+	return from
+}
+
+func diskBytes(plan *admission.Plan) (written int64) {
+	for _, a := range plan.Actions {
+		if a.Level == admission.Disk && a.Verb != admission.Drop {
+			written += a.Size
+		}
+	}
+	return written
+}
+
+func (c *Cache) count(e *Event, from admission.Level, fetched, moved int64) {
+	r, w := &c.result, &c.window
+	if !e.Continues {
+		r.Requests, c.missed = r.Requests+1, false
+	}
+	if from == admission.Origin && !c.missed {
+		c.misses, c.missed = c.misses+1, true
+	}
+	if from == admission.Memory {
+		r.MemoryHitBytes += e.Sent
+	}
+	i := 0
+	if w.To > w.From {
+		i = min(max(int((e.Now-w.From)/(w.To-w.From)*float64(len(r.Periods))), 0), len(r.Periods)-1)
+	}
+	r.Periods[i].Requested += e.Sent
+	r.Periods[i].Origin += fetched
+	c.origin.add(e.Now, fetched)
+	c.disk.add(e.Now, moved)
+}
+
+// Result returns the totals so far.
+func (c *Cache) Result() Result {
+	r, disk := c.result, c.Stats().Disk
+	if !c.counting {
+		c.warm = disk
+	}
+	for _, p := range r.Periods {
+		r.RequestedBytes += p.Requested
+		r.OriginBytes += p.Origin
+	}
+	r.ByteHitRatio = Period{r.RequestedBytes, r.OriginBytes}.ByteHitRatio()
+	r.RequestHitRatio = Period{r.Requests, c.misses}.ByteHitRatio()
+	r.PeakOriginRate, r.PeakDiskRate = c.origin.most/peakWindow, c.disk.most/peakWindow
+	r.DiskWrittenBytes, r.DiskWrites = disk.WrittenBytes-c.warm.WrittenBytes, disk.Writes-c.warm.Writes
+	r.DiskReadBytes, r.TurnedAwayBytes = disk.ReadBytes-c.warm.ReadBytes, disk.TurnedAwayBytes-c.warm.TurnedAwayBytes
+	r.Refusals = map[string]int64{}
+	for reason := range admission.Reasons {
+		if n := disk.Refusals[reason] - c.warm.Refusals[reason]; n > 0 {
+			r.Refusals[reason.String()] = n
+		}
+	}
+	return r
+}
+
+// Progress hears that done of total steps are complete. It may be called concurrently.
+type Progress func(done, total int)
+
+// Each runs a job for every item, on all cores, and returns the results in order.
+func Each[T, R any](ctx context.Context, items []T, progress Progress, job func(T) (R, error)) ([]R, error) {
+	results, finished := make([]R, len(items)), make(chan struct{}, len(items))
+	group, ctx := errgroup.WithContext(ctx)
+	group.SetLimit(runtime.GOMAXPROCS(0))
+	for i, item := range items {
+		group.Go(func() (err error) {
+			if err = ctx.Err(); err == nil {
+				results[i], err = job(item)
+			}
+			if finished <- struct{}{}; progress != nil {
+				progress(len(finished), len(items))
+			}
+			return err
+		})
+	}
+	return results, group.Wait()
+}
+
+// Until cuts a workload short when ctx ends.
+func Until(ctx context.Context, w Workload) Workload {
+	return func(yield func(*Event) bool) {
+		n := 0
+		for e := range w {
+			if n++; n%4096 == 0 && ctx.Err() != nil || !yield(e) {
+				return
+			}
+		}
+	}
+}
