@@ -117,6 +117,10 @@ func Cost(size int64) int64 {
 	return (size+block-1)/block*block + record
 }
 
+// Overhead returns the part of a disk of the given size that should be left for the
+// catalogue's logs and unused space.
+func Overhead(size int64) int64 { return size / 50 }
+
 // Get opens an entry. The first time that it opens a body written by an earlier
 // process, it reads the whole body to check it.
 func (s *Store) Get(id uint64) (Entry, error) {
@@ -192,15 +196,6 @@ func (s *Store) Find(prefix string, visit func(Summary)) error {
 // valid only during the call.
 func (s *Store) Notes(visit func(key string, value []byte)) error {
 	return s.scan(notePrefix, func(key, value []byte) { visit(string(key), value) })
-}
-
-// CatalogueSize returns the bytes that the catalogue takes on disk, small bodies included.
-func (s *Store) CatalogueSize() (size int64) {
-	_ = s.reading(func() error { // a closed store takes no more
-		size = int64(s.db.Metrics().DiskSpaceUsage())
-		return nil
-	})
-	return size
 }
 
 func (s *Store) reading(read func() error) error {

@@ -66,7 +66,7 @@ func TestDiskStaysWithinItsBudgetUnderSeveralTimesTheDemand(t *testing.T) {
 				})
 			}
 			all.Wait()
-			used := float64(read.Load()+writtenSince(proxy.Dir, from)) / (budget * seconds)
+			used := float64(read.Load()+bytesUnder(proxy.Dir+"/cache/bodies/*/*", from)) / (budget * seconds)
 			t.Logf("demand %.1f and disk %.2f times the budget", float64(served.Load())/(budget*seconds), used)
 			if used > 1.1 || policy == "lfu" && used < 0.8 {
 				t.Fail()
@@ -98,9 +98,9 @@ func TestTrailingViewerIsServedFromAnIntervalOnDisk(t *testing.T) {
 	}
 }
 
-// writtenSince returns the bytes of the bodies that a proxy has stored since a time.
-func writtenSince(dir string, since time.Time) (total int64) {
-	for _, path := range fixture.Must(filepath.Glob(dir + "/cache/bodies/*/*")) {
+// bytesUnder returns the size of the files that match a pattern and were written since a time.
+func bytesUnder(pattern string, since time.Time) (total int64) {
+	for _, path := range fixture.Must(filepath.Glob(pattern)) {
 		if info, err := os.Stat(path); err == nil && info.ModTime().After(since) {
 			total += info.Size()
 		}

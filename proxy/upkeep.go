@@ -21,8 +21,6 @@ const (
 	reopenInterval = 5 * time.Second
 	// expiredGrace is how long an expired manifest is kept for revalidation.
 	expiredGrace = 10 * time.Minute
-	// catalogueShare of the disk is kept for the catalogue's logs and unused space.
-	catalogueShare = 50
 )
 
 // isDiskTrouble reports whether an error is the disk's, and so may pass.
@@ -43,7 +41,7 @@ func (c *cache) openDisk(opts *Options) error {
 	err = disk.Notes(c.controller.Recall)
 	c.controller.SetClock(seconds(time.Now()))
 	c.controller.Checkpoint(disk.SetNote)
-	c.controller.SetOverhead(admission.Disk, opts.Cache.DiskSize/catalogueShare)
+	c.controller.SetOverhead(admission.Disk, diskstore.Overhead(opts.Cache.DiskSize))
 	err = errors.Join(err, disk.Scan(func(s diskstore.Summary) {
 		c.controller.Restore(admission.Stored{
 			ID: segments.ID(s.ID), Title: segments.ID(s.Title), File: segments.ID(s.File), Position: s.Position, Size: s.Size,

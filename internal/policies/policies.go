@@ -9,6 +9,7 @@ import (
 	"mproxy/internal/baseline"
 	"mproxy/lfuic"
 	"mproxy/rbc"
+	"mproxy/segments"
 )
 
 // Default is the policy used when none is named.
@@ -18,6 +19,8 @@ const Default = "lfu+ic"
 type Options struct {
 	// Simulated allows the policies that exist only as yardsticks.
 	Simulated bool
+	// NextUse tells belady the future. The simulator sets it.
+	NextUse func(segments.ID) float64
 	// IntervalShare is the part of the disk that lfu-intervals keeps for intervals.
 	IntervalShare float64
 }
@@ -43,13 +46,21 @@ var disk = []entry{
 	{name: "rbc", make: plain(rbc.RBC)},
 	{name: "pooled-rbc", make: plain(rbc.Pooled)},
 	{name: "lru", make: plain(baseline.LRU)},
+	{name: "min-uses", make: plain(baseline.MinUses)},
+	{name: "s3fifo", make: plain(baseline.S3FIFO)},
 	{name: "none", make: plain(nil)},
+	belady,
 }
+
+var belady = entry{name: "belady", make: func(o Options) admission.NewPolicy { return baseline.Belady(o.NextUse) }, simulatedOnly: true}
 
 var memory = []entry{
 	{name: "ic", make: plain(lfuic.IC)},
 	{name: "lru", make: plain(baseline.LRU)},
 	{name: "none", make: plain(nil)},
+	{name: "mru", make: plain(baseline.MRU), simulatedOnly: true},
+	{name: "lru-k", make: plain(baseline.LRUK), simulatedOnly: true},
+	belady,
 }
 
 // Apply sets cfg's policies from a name of the form DISK[+MEMORY].
@@ -99,3 +110,9 @@ func HasMemory(name string) bool {
 	_, memoryName, found := strings.Cut(strings.ToLower(name), "+")
 	return found && strings.TrimSpace(memoryName) != "none"
 }
+
+// SeesFuture reports whether a valid name includes a policy that needs Options.NextUse.
+func SeesFuture(name string) bool { return strings.Contains(strings.ToLower(name), belady.name) }
+
+// Deployable reports whether serve takes a name.
+func Deployable(name string) bool { return Apply(&admission.Config{}, name, Options{}) == nil }

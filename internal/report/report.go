@@ -25,6 +25,8 @@ type Section struct {
 	Table   *Table
 	Command string
 	Charts  []Chart
+	// PageOnly leaves it out of the text for a terminal.
+	PageOnly bool
 }
 
 // Table is a header and rows.
@@ -54,7 +56,7 @@ func (r *Report) WriteText(w io.Writer) error {
 	out := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
 	gap := ""
 	for _, s := range r.Sections {
-		if len(s.Text) == 0 && s.Table == nil && s.Command == "" {
+		if s.PageOnly || len(s.Text) == 0 && s.Table == nil && s.Command == "" {
 			continue
 		}
 		fmt.Fprintf(out, "%s%s\n", gap, printable(s.Heading))

@@ -3,6 +3,7 @@
 package sim
 
 import (
+	"cmp"
 	"context"
 	"iter"
 	"math"
@@ -11,6 +12,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"mproxy/admission"
+	"mproxy/segments"
 )
 
 // peakWindow is the seconds over which the peak rates are averaged.
@@ -42,7 +44,9 @@ type Workload = iter.Seq[*Event]
 
 // Result is what one cache would have done.
 type Result struct {
-	Policy         string  `json:"policy"`
+	Policy string `json:"policy"`
+	// Nodes is the number of caches. The sizes and the budget are those of each.
+	Nodes          int     `json:"nodes"`
 	DiskBytes      int64   `json:"disk_bytes"`
 	MemoryBytes    int64   `json:"memory_bytes"`
 	Bandwidth      float64 `json:"disk_bandwidth"`
@@ -87,9 +91,14 @@ type Window struct {
 	Periods  int
 }
 
-// Cache is a simulated cache.
+// Cache is a simulated cache, or a cluster of them.
 type Cache struct {
+	// Controller is that of the node which served the latest event.
 	*admission.Controller
+	nodes   []*admission.Controller
+	byTitle bool
+	turn    int
+
 	window   Window
 	result   Result
 	counting bool
@@ -111,29 +120,61 @@ func (p *peak) add(now float64, bytes int64) {
 	p.most = max(p.most, p.bytes)
 }
 
-// New returns an empty cache. The policy's name is only reported.
-func New(policy string, cfg admission.Config, w Window) *Cache {
+func newCache(s Setup, w Window) *Cache {
+	cfg := s.Config
 	if cfg.Disk == nil {
 		cfg.DiskSize = 0
 	}
-	return &Cache{Controller: admission.New(cfg), window: w, result: Result{
-		Policy: policy, DiskBytes: cfg.DiskSize, MemoryBytes: cfg.MemorySize, Bandwidth: cfg.Bandwidth, WriteBandwidth: cfg.WriteBandwidth,
-		Periods: make([]Period, max(w.Periods, 1)),
+	c := &Cache{window: w, byTitle: s.ByTitle, result: Result{
+		Policy: s.Policy, Nodes: max(s.Nodes, 1), DiskBytes: cfg.DiskSize, MemoryBytes: cfg.MemorySize,
+		Bandwidth: cfg.Bandwidth, WriteBandwidth: cfg.WriteBandwidth, Periods: make([]Period, max(w.Periods, 1)),
 	}}
+	for range c.result.Nodes {
+		c.Controller = admission.New(cfg)
+		c.SetOverhead(admission.Disk, s.DiskOverhead)
+		c.nodes = append(c.nodes, c.Controller)
+	}
+	return c
+}
+
+// Fetched returns the bytes that a miss takes from the origin. The proxy finishes
+// fetching media that a viewer abandons. Other objects whose lines differ in size
+// have more likely changed, so they count as logged.
+func Fetched(kind segments.Kind, size, sent int64) int64 {
+	if kind == segments.Other {
+		return sent
+	}
+	return size
+}
+
+// route picks the node for an event.
+func (c *Cache) route(e *Event) {
+	switch nodes := segments.ID(len(c.nodes)); {
+	case nodes == 1:
+	case c.byTitle:
+		c.Controller = c.nodes[cmp.Or(e.Place.Title, e.ID).With(1)%nodes]
+	case !e.Continues:
+		c.turn++
+		c.Controller = c.nodes[c.turn%len(c.nodes)]
+	}
 }
 
 // Play serves one event, and returns where from.
 func (c *Cache) Play(e *Event) admission.Level {
 	if !c.counting && e.Now >= c.window.From {
-		c.counting, c.warm = true, c.Stats().Disk
+		c.counting, c.warm = true, c.diskTotals()
 	}
+	c.route(e)
 	from, fetched, moved := admission.Memory, e.Sent, int64(0)
 	switch e.Fate {
 	case AlwaysMiss:
 		from = admission.Origin
 	case ByPolicy:
 		plan := c.Lookup(&e.Request)
-		from, fetched, moved = plan.From, e.Size, diskBytes(plan)
+		from, moved = plan.From, diskBytes(plan)
+		if fetched = e.Size; e.Place.File == 0 {
+			fetched = Fetched(e.Place.Kind, e.Size, e.Sent)
+		}
 		if from == admission.Origin && plan.Unread == admission.Admitted {
 			moved += diskBytes(c.Admit(&e.Request))
 		}
@@ -148,6 +189,19 @@ func (c *Cache) Play(e *Event) admission.Level {
 		c.count(e, from, fetched, moved)
 	}
 	return from
+}
+
+// diskTotals adds up the counters of every node's disk.
+func (c *Cache) diskTotals() (sum admission.TierStats) {
+	for _, node := range c.nodes {
+		s := node.Stats().Disk
+		sum.Writes, sum.WrittenBytes = sum.Writes+s.Writes, sum.WrittenBytes+s.WrittenBytes
+		sum.ReadBytes, sum.TurnedAwayBytes = sum.ReadBytes+s.ReadBytes, sum.TurnedAwayBytes+s.TurnedAwayBytes
+		for reason, n := range s.Refusals {
+			sum.Refusals[reason] += n
+		}
+	}
+	return sum
 }
 
 func diskBytes(plan *admission.Plan) (written int64) {
@@ -182,7 +236,7 @@ func (c *Cache) count(e *Event, from admission.Level, fetched, moved int64) {
 
 // Result returns the totals so far.
 func (c *Cache) Result() Result {
-	r, disk := c.result, c.Stats().Disk
+	r, disk := c.result, c.diskTotals()
 	if !c.counting {
 		c.warm = disk
 	}

@@ -1,0 +1,110 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"mproxy/internal/accesslog"
+	"mproxy/internal/config"
+	"mproxy/internal/policies"
+	"mproxy/internal/replay"
+	"mproxy/internal/study"
+)
+
+// logFlags are what compare and plan share.
+type logFlags struct {
+	study     study.Study
+	engine    config.Engine
+	engineSet *pflag.FlagSet
+	names     []string
+	logFormat string
+	mapping   []string
+	routing   string
+	out       output
+}
+
+func (l *logFlags) add(cmd *cobra.Command, defaults []string) {
+	s, flags := &l.study, cmd.Flags()
+	l.names, l.routing, s.Base.Nodes = defaults, "title", 1
+	flags.SortFlags = false
+	disks, memories := policies.Names(true)
+	flags.Var(config.PolicyName(true).ListAt(&l.names), "policy", "disk: "+strings.Join(disks, ", ")+"; memory: "+strings.Join(memories, ", "))
+	flags.Var(config.Size.At(&s.Memory), "memory-size", "memory of each cache; by default a twentieth of its disk, up to 4GiB, if its policy has a memory tier")
+	flags.Var(config.Rate.At(&s.Base.Config.WriteBandwidth), "disk-write-bandwidth", "cap on disk writes; 0 for none")
+	flags.Var(config.Duration.At(&s.WarmUp), "warmup", "time at the start that fills each cache and is not counted")
+	flags.BoolVar(&s.Overhead, "disk-overhead", false, "charge the disk for bookkeeping as serve does; on by default for mproxy's own logs")
+	flags.Var(config.Count(1, 1000).At(&s.Base.Nodes), "nodes", "number of caches behind a balancer, each of the given size")
+	flags.Var(config.Choice("title", "round-robin").At(&l.routing), "routing", "how the balancer picks a node")
+	flags.Var(config.Text("FORMAT", nil).At(&l.logFormat), "log-format", "an nginx log_format string, for a format that is not detected")
+	flags.Var(config.Text("FIELD=KEY", nil).ListAt(&l.mapping), "fields", "names in other JSON or CSV, such as time=when,url=req.path,size=sent")
+	l.engineSet = pflag.NewFlagSet("", pflag.ContinueOnError)
+	l.engineSet.SortFlags = false
+	l.engine.Flags(l.engineSet)
+	flags.AddFlagSet(l.engineSet)
+	l.out.flags(cmd)
+}
+
+func needsLogs(_ *cobra.Command, args []string) error {
+	if len(args) == 0 {
+		return errors.New(`name at least one log, a folder of them, or "-" for standard input`)
+	}
+	return nil
+}
+
+// withStudy reads the logs and calls work.
+func (l *logFlags) withStudy(cmd *cobra.Command, paths []string, work func(*study.Study) error) error {
+	reader, err := accesslog.NewReader(l.logFormat, l.mapping)
+	if err != nil {
+		return err
+	}
+	if len(l.names) == 0 {
+		return errors.New("--policy: name at least one")
+	}
+	s, flags := &l.study, cmd.Flags()
+	s.Trace, err = replay.Load(cmd.Context(), paths, replay.Options{
+		Reader: reader, Rules: l.engine.Rules, Patterns: l.engine.Patterns, Stdin: cmd.InOrStdin(), Progress: progress(cmd, "reading"),
+	})
+	if err != nil {
+		return failed(err)
+	}
+	defer s.Trace.Close()
+	in := &s.Trace.Input
+	for _, warning := range in.Warnings {
+		fmt.Fprintln(cmd.ErrOrStderr(), "warning:", warning)
+	}
+	if s.WarmUp > 0 && s.WarmUp.Seconds() >= in.Seconds {
+		return fmt.Errorf("--warmup: %v leaves nothing to count, since the logs cover %v", s.WarmUp, time.Duration(in.Seconds)*time.Second)
+	}
+	if !flags.Changed("memory-size") {
+		s.Memory = -1
+	}
+	if !flags.Changed("disk-overhead") {
+		s.Overhead = slices.Equal(in.Formats, []string{accesslog.MproxyFormat})
+	}
+	s.Base.Tuning, s.Base.Config.Estimator, s.Base.Config.ReadDelay = l.engine.Policies, l.engine.Estimator, l.engine.ReadDelay
+	s.Base.ByTitle, s.Progress, s.ServeFlags = l.routing == "title", progress(cmd, "replaying"), l.serveFlags()
+	return failed(work(s))
+}
+
+// serveFlags repeats the engine's settings that were given, quoted for a shell.
+func (l *logFlags) serveFlags() (words []string) {
+	add := func(name, value string) {
+		words = append(words, "--"+name, "'"+strings.ReplaceAll(value, "'", `'\''`)+"'")
+	}
+	l.engineSet.VisitAll(func(f *pflag.Flag) {
+		if f.Name == "segment-pattern" {
+			for _, pattern := range l.engine.Patterns {
+				add(f.Name, pattern.String())
+			}
+		} else if f.Changed {
+			add(f.Name, f.Value.String())
+		}
+	})
+	return words
+}

@@ -1,0 +1,254 @@
+// Package replay turns access logs into a workload for the simulator.
+//
+// Logs are parsed once. Their lines are sorted by time in bounded runs and merged,
+// then placed in files and given viewers by the proxy's own rules. The result is a
+// compact list of events that any number of caches can replay at once.
+package replay
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"golang.org/x/sync/errgroup"
+
+	"mproxy/internal/accesslog"
+	"mproxy/internal/sim"
+	"mproxy/segments"
+)
+
+// runLength is the most lines that are sorted together.
+const runLength = 1 << 17
+
+// Options say how logs are read.
+type Options struct {
+	Reader   *accesslog.Reader
+	Rules    segments.KeyRules
+	Patterns []*segments.Pattern
+	// Stdin is read for the path "-".
+	Stdin    io.Reader
+	Progress sim.Progress
+}
+
+// line is a usable line of a log.
+type line struct {
+	time         int64
+	client       segments.ID
+	bytes, first int64
+	object       uint32
+	flags        accesslog.Flags
+	exact        bool
+}
+
+// run is a stretch of the spool that is sorted by time.
+type run struct {
+	from, to int
+	source   *source
+}
+
+// source is one log.
+type source struct {
+	name        string
+	size        int64
+	first, last int64
+}
+
+type loader struct {
+	Options
+	*Trace
+	lines   spool[line]
+	runs    []run
+	pending []line
+	known   map[segments.ID]uint32
+	// names hold each object's key and scope until it is placed.
+	names        []name
+	locations    map[string]bool
+	fractional   bool // some time has a fraction of a second
+	host         string
+	scope        segments.ID
+	read, toRead int64
+}
+
+type name struct {
+	key   string
+	scope segments.ID
+}
+
+// Load reads logs, folders of logs, or "-". The trace must be closed.
+func Load(ctx context.Context, paths []string, opts Options) (*Trace, error) {
+	l := &loader{Options: opts, Trace: &Trace{}, known: map[segments.ID]uint32{}, locations: map[string]bool{}}
+	l.Input.Skipped, l.Input.FirstSkipped = map[string]int64{}, map[string]string{}
+	defer l.lines.close()
+	sources, err := l.expand(paths)
+	if err != nil {
+		return nil, err
+	}
+	for _, s := range sources {
+		if err := l.load(ctx, s); err != nil {
+			return nil, fmt.Errorf("%s: %w", s.name, err)
+		}
+	}
+	if err := l.lines.flush(); err != nil {
+		return nil, err
+	}
+	if l.Input.Used == 0 {
+		return nil, l.Input.nothingUsable()
+	}
+	l.known, l.pending, l.Input.Locations = nil, nil, len(l.locations)
+	if err := l.place(ctx); err != nil {
+		l.Close()
+		return nil, err
+	}
+	return l.Trace, nil
+}
+
+// expand lists the files under some paths, each once however often it is named.
+func (l *loader) expand(paths []string) (sources []*source, err error) {
+	seen := map[string]bool{}
+	add := func(path string, size int64) {
+		resolved, err := filepath.EvalSymlinks(path)
+		if err != nil {
+			resolved = path
+		}
+		if resolved, _ = filepath.Abs(resolved); !seen[resolved] {
+			seen[resolved], sources, l.toRead = true, append(sources, &source{name: path, size: size}), l.toRead+size
+		}
+	}
+	for _, path := range paths {
+		if path == "-" {
+			add(path, 0)
+			continue
+		}
+		info, err := os.Stat(path)
+		if err != nil {
+			return nil, err
+		} else if !info.IsDir() {
+			add(path, info.Size())
+			continue
+		}
+		err = fs.WalkDir(os.DirFS(path), ".", func(name string, d fs.DirEntry, err error) error {
+			if hidden := name != "." && strings.HasPrefix(filepath.Base(name), "."); err == nil && hidden && d.IsDir() {
+				return fs.SkipDir
+			} else if info, bad := os.Stat(filepath.Join(path, name)); !hidden && bad == nil && info.Mode().IsRegular() {
+				add(filepath.Join(path, name), info.Size())
+			}
+			return err
+		})
+		if err != nil {
+			return nil, fmt.Errorf("%s: %w", path, err)
+		}
+	}
+	slices.SortFunc(sources, func(a, b *source) int { return strings.Compare(a.name, b.name) })
+	return sources, nil
+}
+
+// meter reports the progress of reading.
+type meter struct {
+	io.Reader
+	l *loader
+}
+
+func (m meter) Read(p []byte) (int, error) {
+	n, err := m.Reader.Read(p)
+	if m.l.read += int64(n); m.l.Progress != nil {
+		m.l.Progress(int(m.l.read>>10), int(m.l.toRead>>10))
+	}
+	return n, err
+}
+
+// load reads one log. One goroutine parses while another files the records.
+func (l *loader) load(ctx context.Context, s *source) error {
+	in := l.Stdin
+	if s.name == "-" {
+		s.name = "standard input"
+	} else {
+		f, err := os.Open(s.name)
+		if err != nil {
+			return errors.Unwrap(err)
+		}
+		defer f.Close()
+		in = f
+	}
+	const inFlight = 3
+	parsed, spare := make(chan []accesslog.Record, inFlight), make(chan []accesslog.Record, inFlight)
+	for range inFlight {
+		spare <- nil
+	}
+	var group errgroup.Group
+	var summary accesslog.Summary
+	group.Go(func() (err error) {
+		defer close(parsed)
+		summary, err = l.Reader.Read(meter{in, l}, func(records []accesslog.Record) error {
+			parsed <- append(<-spare, records...)
+			return ctx.Err()
+		})
+		return err
+	})
+	for records := range parsed {
+		for i := range records {
+			l.add(&records[i], s)
+		}
+		spare <- records[:0]
+	}
+	l.endRun(s)
+	if err := group.Wait(); err != nil {
+		return err
+	}
+	l.Input.addFile(s.name, summary)
+	return nil
+}
+
+func (l *loader) add(r *accesslog.Record, s *source) {
+	if r.Host != l.host {
+		l.host = strings.Clone(r.Host)
+		host := strings.ToLower(r.Host)
+		if colon := strings.LastIndexByte(host, ':'); colon > strings.LastIndexByte(host, ']') {
+			host = host[:colon]
+		}
+		l.scope = segments.Hash(host)
+	}
+	key := l.Rules.Split(r.Target).Key
+	id := l.scope.With(segments.Hash(key))
+	index, known := l.known[id]
+	if !known {
+		index = uint32(len(l.objects))
+		l.known[id] = index
+		l.objects, l.names = append(l.objects, object{id: id}), append(l.names, name{strings.Clone(key), l.scope})
+	}
+	l.objects[index].measure(r)
+	const manyLocations = 1000
+	if r.Location != "" && !l.locations[r.Location] && len(l.locations) < manyLocations {
+		l.locations[strings.Clone(r.Location)] = true
+	}
+	l.fractional = l.fractional || r.Time%1e9 != 0
+	l.pending = append(l.pending, line{r.Time, r.Client.ID, r.Bytes, r.First, index, r.Flags, r.Client.Exact})
+	if len(l.pending) == runLength {
+		l.endRun(s)
+	}
+}
+
+func (l *loader) endRun(s *source) {
+	if len(l.pending) == 0 {
+		return
+	}
+	byTime := func(a, b line) int { return cmp.Compare(a.time, b.time) }
+	if !slices.IsSortedFunc(l.pending, byTime) {
+		slices.SortStableFunc(l.pending, byTime)
+	}
+	if len(l.runs) == 0 || l.runs[len(l.runs)-1].source != s {
+		s.first = l.pending[0].time
+	}
+	s.last = l.pending[len(l.pending)-1].time
+	l.runs = append(l.runs, run{l.lines.length, l.lines.length + len(l.pending), s})
+	for _, one := range l.pending {
+		l.lines.add(one)
+	}
+	l.pending = l.pending[:0]
+}

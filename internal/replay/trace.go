@@ -1,0 +1,114 @@
+package replay
+
+import (
+	"sync/atomic"
+
+	"mproxy/internal/accesslog"
+	"mproxy/internal/sim"
+	"mproxy/segments"
+)
+
+// startOfTime is the clock's reading at a trace's first request.
+const startOfTime = 1000.0
+
+// Trace is a workload made from logs, and what was learnt in making it.
+type Trace struct {
+	Input Input
+
+	objects []object
+	// files are the places of objects, but for their positions.
+	files  []file
+	events spool[event]
+	failed atomic.Pointer[error]
+}
+
+// object is what one URL names.
+type object struct {
+	id segments.ID
+	// size is the largest that any line implies.
+	size     int64
+	position int64
+	file     uint32 // an index into files, plus one; zero until it is placed
+	// sure is set if a line has given its size, or sent all of it.
+	sure bool
+	seen bool
+}
+
+func (o *object) measure(r *accesslog.Record) {
+	o.size = max(o.size, r.Size, max(r.First, 0)+r.Bytes)
+	o.sure = o.sure || r.Size >= 0 || r.Flags&accesslog.Ranged == 0
+}
+
+type file struct {
+	place segments.Place
+	bytes int64 // requested
+}
+
+// event is a request for one object or block.
+type event struct {
+	now    float64
+	sent   int64
+	object uint32
+	viewer uint32
+	block  int32 // or -1
+	fate   sim.Fate
+	marks  uint8
+}
+
+// An event's marks.
+const (
+	continues = 1 << iota
+	partial
+	live
+)
+
+// Close frees the trace's temporary file.
+func (t *Trace) Close() { t.events.close() }
+
+// Events returns the number of events.
+func (t *Trace) Events() int { return t.events.length }
+
+// Err returns the error, if any, that cut a replay short.
+func (t *Trace) Err() error {
+	if err := t.failed.Load(); err != nil {
+		return *err
+	}
+	return nil
+}
+
+// Window returns the time to count: all of it but a warm-up of some seconds.
+func (t *Trace) Window(warmUp float64, periods int) sim.Window {
+	return sim.Window{From: startOfTime + warmUp, To: startOfTime + t.Input.Seconds, Periods: periods}
+}
+
+// Workload yields the events. Any number of replays may run at once.
+func (t *Trace) Workload(yield func(*sim.Event) bool) {
+	var e sim.Event
+	var buffer []event
+	for at := 0; at < t.events.length; {
+		events, err := t.events.read(at, t.events.length, &buffer)
+		if err != nil {
+			t.failed.Store(&err)
+			return
+		}
+		at += len(events)
+		for i := range events {
+			if t.fill(&e, &events[i]); !yield(&e) {
+				return
+			}
+		}
+	}
+}
+
+func (t *Trace) fill(e *sim.Event, from *event) {
+	o := &t.objects[from.object]
+	e.Now, e.ID, e.Size, e.Viewer, e.Sent = from.now, o.id, o.size, segments.ID(from.viewer), from.sent
+	e.Fate, e.Continues, e.Partial = from.fate, from.marks&continues != 0, from.marks&partial != 0
+	e.Place = t.files[o.file-1].place
+	e.Place.Position, e.Place.Live = o.position, from.marks&live != 0
+	if from.block >= 0 {
+		block := int64(from.block)
+		e.ID, e.Place = o.id.With(segments.ID(block+1)), e.Place.Block(block, o.size)
+		e.Size = min(o.size-block*segments.BlockSize, segments.BlockSize)
+	}
+}
