@@ -28,6 +28,7 @@ type work struct {
 var works = []work{
 	{"large-hits", "2 MiB hits, 200 objects, 64 connections", largeHits},
 	{"small-hits", "1 KiB hits, 200 objects, 64 connections", smallHits},
+	{"chunks", "delay added to each chunk of a low-latency segment", chunkDelay},
 }
 
 // bench is what the works share.

@@ -24,6 +24,10 @@ func startOrigin() *origin {
 		playlist = fmt.Appendf(playlist, "#EXTINF:6.000,\nsegment-%d.ts\n", 100000+n)
 	}
 	o.Server = httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if strings.HasPrefix(r.URL.Path, "/chunked/") {
+			sendChunks(w)
+			return
+		}
 		size, _ := strconv.Atoi(strings.Split(r.URL.Path, "/")[1])
 		body, contentType, lifetime := content[:min(max(size, 0), len(content))], "video/mp2t", "max-age=86400"
 		if strings.HasSuffix(r.URL.Path, ".m3u8") {

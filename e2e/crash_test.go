@@ -6,8 +6,10 @@ import (
 	"bytes"
 	"fmt"
 	"math/rand/v2"
+	"net"
 	"net/http"
 	"net/http/httptest"
+	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -86,8 +88,26 @@ func TestRepeatedKillsYieldNoWrongByte(t *testing.T) {
 func TestSecondProcessIsRefusedAndSIGTERMExitsCleanly(t *testing.T) {
 	origin, dir := generatedOrigin(t), t.TempDir()
 	first := keep(t, fixture.Must(rig.Mproxy(binary, dir, origin.URL)))
-	if _, err := rig.Mproxy(binary, dir, origin.URL); err == nil || !bytes.Contains([]byte(err.Error()), []byte("in use by another mproxy")) {
+	if _, err := rig.Mproxy(binary, dir, origin.URL); err == nil || !strings.Contains(err.Error(), "in use by another mproxy") {
 		t.Errorf("got %v", err)
 	}
 	fixture.Equal(t, "exit code", first.Stop(), 0)
+}
+
+func TestServerOutlastsAShortageOfDescriptors(t *testing.T) {
+	origin, dir, address := generatedOrigin(t), t.TempDir(), rig.FreeAddress()
+	cmd := rig.Command("sh", "-c", `ulimit -n 60 && exec "$@"`, "sh", binary, "serve", "--origin", origin.URL, "--listen", address, "--cache-dir", dir+"/cache")
+	proxy := keep(t, fixture.Must(rig.Start(cmd, dir, address)))
+	var held []net.Conn
+	for range 100 {
+		held = append(held, fixture.Must(net.Dial("tcp", address)))
+	}
+	fixture.Eventually(t, "it runs out", func() bool { return strings.Contains(proxy.Output(), "too many open files") })
+	for _, c := range held {
+		fixture.Check(t, c.Close())
+	}
+	fixture.Eventually(t, "it caches again", func() bool {
+		r, err := get(proxy.URL() + "/film/s1.ts")
+		return err == nil && r.hit() && bytes.Equal(r.body, bodyOf("/film/s1.ts"))
+	})
 }

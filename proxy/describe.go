@@ -67,9 +67,8 @@ func (p *Proxy) describe(f *fetch, kind segments.Kind, facts *manifestFacts) des
 	d.stored = d.stored && d.shared
 	p.setVary(o, f, facts)
 	takeCORS(o, h, f.site)
-	for _, name := range [...]string{"Set-Cookie", "Age", "Surrogate-Control"} {
-		delete(h, name)
-	}
+	delete(h, "Set-Cookie")
+	delete(h, "Age")
 	if f.Status == http.StatusOK && h.Get("Accept-Ranges") == "" && d.shared {
 		h.Set("Accept-Ranges", "bytes")
 	}

@@ -205,7 +205,6 @@ func (p *Proxy) originHeader(r *request) http.Header {
 		appendMember(h, "X-Forwarded-For", r.peer.String())
 	}
 	appendMember(h, "Via", p.via)
-	appendMember(h, "Surrogate-Capability", httpcache.DeviceToken+`="Surrogate/1.0"`)
 	return h
 }
 

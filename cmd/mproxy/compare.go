@@ -2,6 +2,7 @@ package main
 
 import (
 	"errors"
+	"fmt"
 	"slices"
 
 	"github.com/spf13/cobra"
@@ -48,6 +49,9 @@ func compareCommand() *cobra.Command {
 				case err != nil:
 					return err
 				case csv:
+					for _, skip := range c.Input.Skips() { // the CSV has no place for them
+						fmt.Fprintln(cmd.ErrOrStderr(), "skipped", skip)
+					}
 					return errors.Join(c.CSV().WriteCSV(cmd.OutOrStdout()), logs.out.writeHTML(&c.Report))
 				}
 				return logs.out.write(cmd, &c.Report, c)

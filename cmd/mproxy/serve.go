@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"net"
 	"os"
 
@@ -43,6 +44,7 @@ func serveCommand() *cobra.Command {
 func serve(ctx context.Context, s *config.Settings, opts proxy.Options) error {
 	log := s.Logger()
 	opts.Logger = log
+	slog.SetDefault(log) // for what libraries print
 	if s.AccessLog == "-" {
 		opts.AccessLog = os.Stdout
 	} else if s.AccessLog != "" {

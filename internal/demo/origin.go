@@ -9,6 +9,8 @@ import (
 
 	"github.com/bluenviron/mediacommon/v2/pkg/formats/mpegts"
 	"github.com/bluenviron/mediacommon/v2/pkg/formats/mpegts/codecs"
+
+	"mproxy/internal/h264"
 )
 
 // The catalogue: about 280 MB, none of it stored.
@@ -87,18 +89,18 @@ func (r rendition) segment(title, n int) ([]byte, error) {
 		return nil, err
 	}
 	hue := 2 * math.Pi * float64(title) / titles
-	background := colour{90, byte(128 + 50*math.Cos(hue)), byte(128 + 50*math.Sin(hue))}
+	background := h264.Colour{Y: 90, Cb: byte(128 + 50*math.Cos(hue)), Cr: byte(128 + 50*math.Sin(hue))}
 	for frame := n * framesPerSegment; frame < (n+1)*framesPerSegment; frame++ {
 		t := float64(frame) / frameRate
 		ballX, ballY := int(float64(r.width)*(0.5+0.38*math.Sin(t))), int(float64(r.height)*(0.75-0.55*math.Abs(math.Sin(2.3*t))))
 		progress, radius := r.width*frame/(segmentsPerFile*framesPerSegment), r.height/9
-		pixel := func(x, y int) colour {
+		pixel := func(x, y int) h264.Colour {
 			if dx, dy := x-ballX, y-ballY; dx*dx+dy*dy < radius*radius || y >= r.height-4 && x <= progress {
-				return colour{235, 128, 128}
+				return h264.Colour{Y: 235, Cb: 128, Cr: 128}
 			}
 			return background
 		}
-		units := [][]byte{sequenceParameters(r.width, r.height), pictureParameters(), picture(frame, r.width, r.height, pixel)}
+		units := h264.Frame(frame, r.width, r.height, pixel)
 		at := int64(clock + frame*clock/frameRate)
 		if err := w.WriteH264(track, at, at, units); err != nil {
 			return nil, err

@@ -101,30 +101,13 @@ func deltaSeconds(s string) (time.Duration, bool) {
 
 func joined(h http.Header, name string) string { return strings.Join(h.Values(name), ", ") }
 
-// DeviceToken is the name by which Surrogate-Control can address mproxy.
-const DeviceToken = "mproxy"
-
 // responseDirectives returns the directives that bind this cache. A field aimed
 // at it replaces both Cache-Control and Expires (RFC 9213, section 2.2).
 func responseDirectives(h http.Header) (d Directives, targeted bool) {
 	if value := joined(h, "Cdn-Cache-Control"); validDictionary(value) {
 		return ParseDirectives(value), true
 	}
-	var ours []string
-	for list := joined(h, "Surrogate-Control"); list != ""; {
-		var member string
-		member, list = cutMember(list)
-		if directive, target, _ := strings.Cut(member, ";"); target == "" || strings.TrimSpace(target) == DeviceToken {
-			directive, _, _ = strings.Cut(directive, "+") // max-age=60+600 also grants staleness
-			ours = append(ours, directive)
-		}
-	}
-	d = ParseDirectives(joined(h, "Cache-Control"))
-	if surrogate := ParseDirectives(strings.Join(ours, ",")); surrogate.NoStore || surrogate.MaxAge != Absent {
-		surrogate.Private = d.Private
-		return surrogate, true
-	}
-	return d, false
+	return ParseDirectives(joined(h, "Cache-Control")), false
 }
 
 // validDictionary reports whether a value is a Structured Fields dictionary

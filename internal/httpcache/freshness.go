@@ -3,6 +3,7 @@ package httpcache
 import (
 	"net/http"
 	"slices"
+	"strings"
 	"time"
 )
 
@@ -90,8 +91,11 @@ func Judge(e Exchange) Verdict {
 func initialAge(e Exchange, date time.Time) time.Duration {
 	var age time.Duration
 	if value := joined(e.Response, "Age"); value != "" {
+		// Of a list, the first member counts (section 5.1). A field that was repeated,
+		// on several lines or joined by ", ", is not trusted (section 4.2.1).
+		first, _, _ := strings.Cut(value, ",")
 		var ok bool
-		if age, ok = deltaSeconds(value); !ok {
+		if age, ok = deltaSeconds(first); !ok || strings.Contains(value, ", ") {
 			return unknownAge
 		}
 		// The delay is added only to a cache's Age. An origin that holds a

@@ -44,7 +44,8 @@ func TestJudge(t *testing.T) {
 		{"", "Cache-Control: no-store|CDN-Cache-Control: max-age=5", 200, "fresh for 5s"},
 		{"", "Cache-Control: max-age=60|CDN-Cache-Control: private", 200, "forbidden"},
 		{"", `Cache-Control: max-age=60|CDN-Cache-Control: max-age="5"`, 200, "fresh for 1m0s"},
-		{"", "Cache-Control: max-age=60|Surrogate-Control: no-store;other, max-age=7;mproxy", 200, "fresh for 7s"},
+		{"", "Cache-Control: max-age=60|Age: 5,99", 200, "fresh for 55s"},
+		{"", "Cache-Control: max-age=60|Age: 5|Age: 5", 200, "stale"},
 	} {
 		v := Judge(Exchange{header(c.request), header(c.response), c.status, now, now})
 		got := fmt.Sprint("fresh for ", v.Lifetime-v.Age)
@@ -99,7 +100,7 @@ func FuzzCacheControl(f *testing.F) {
 	f.Add(`max-age=60, no-cache="a,b", s-maxage=9`, "5")
 	f.Fuzz(func(t *testing.T, value, age string) {
 		now := time.Now()
-		for _, name := range []string{"Cache-Control", "Cdn-Cache-Control", "Surrogate-Control", "Expires", "Date"} {
+		for _, name := range []string{"Cache-Control", "Cdn-Cache-Control", "Expires", "Date"} {
 			v := Judge(Exchange{http.Header{}, http.Header{name: {value}, "Age": {age}}, 200, now, now})
 			if v.Lifetime < 0 || v.Age < 0 || v.Lifetime > unknownAge || v.Age > unknownAge || v.Forbidden && v.Storable {
 				t.Errorf("%s: %+v", name, v)

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/dustin/go-humanize"
+	"github.com/dustin/go-humanize/english"
 
 	"mproxy/admission"
 	"mproxy/diskstore"
@@ -113,7 +114,7 @@ func (s *Study) inputSection() report.Section {
 			lines = append(lines, fmt.Sprintf(format, args...))
 		}
 	}
-	say(true, "Used %s of %s lines in %s logs (%s), covering %v from %s.", count(in.Used), count(in.Lines), count(in.Logs),
+	say(true, "Used %s of %s lines in %s (%s), covering %v from %s.", count(in.Used), count(in.Lines), english.Plural(in.Logs, "log", ""),
 		strings.Join(in.Formats, "; "), time.Duration(in.Seconds*float64(time.Second)).Round(time.Second), in.Start.Format("2006-01-02 15:04 MST"))
 	for _, skip := range in.Skips() {
 		say(true, "Skipped %s.", skip)

@@ -1,14 +1,19 @@
-package demo
+// Package h264 is the least that makes playable H.264 (ITU-T H.264, section 7.3):
+// every picture is an IDR picture of uncompressed (I_PCM) macroblocks.
+package h264
 
 import "math/bits"
 
-// This file is the least that makes playable H.264 (ITU-T H.264, section 7.3):
-// every picture is an IDR picture of uncompressed (I_PCM) macroblocks.
-
 const macroblock = 16
 
-// colour is a pixel in Y'CbCr.
-type colour struct{ y, cb, cr byte }
+// Colour is a pixel in Y'CbCr. No component may be zero.
+type Colour struct{ Y, Cb, Cr byte }
+
+// Frame returns the NAL units of frame number n: the parameter sets, then the
+// picture. The width and height must be multiples of 16.
+func Frame(n, width, height int, pixel func(x, y int) Colour) [][]byte {
+	return [][]byte{sequenceParameters(width, height), pictureParameters(), picture(n, width, height, pixel)}
+}
 
 // bitWriter builds a NAL unit's payload.
 type bitWriter struct {
@@ -60,8 +65,7 @@ func pictureParameters() []byte {
 	return w.unit(0x68)
 }
 
-// picture encodes frame number n. No component of a pixel may be zero.
-func picture(n, width, height int, pixel func(x, y int) colour) []byte {
+func picture(n, width, height int, pixel func(x, y int) Colour) []byte {
 	const iSlice, iPCM = 7, 25
 	var w bitWriter
 	w.golomb(0, iSlice, 0) // first macroblock, slice type, parameter set
@@ -74,12 +78,12 @@ func picture(n, width, height int, pixel func(x, y int) colour) []byte {
 			w.golomb(iPCM)
 			w.free = 0
 			for i := range macroblock * macroblock {
-				w.bytes = append(w.bytes, pixel(left+i%macroblock, top+i/macroblock).y)
+				w.bytes = append(w.bytes, pixel(left+i%macroblock, top+i/macroblock).Y)
 			}
 			var cb, cr [64]byte
 			for i := range cb {
 				c := pixel(left+i%8*2, top+i/8*2)
-				cb[i], cr[i] = c.cb, c.cr
+				cb[i], cr[i] = c.Cb, c.Cr
 			}
 			w.bytes = append(append(w.bytes, cb[:]...), cr[:]...)
 		}
