@@ -47,6 +47,9 @@ type Controller struct {
 	budget  Budget
 	viewers audience
 	edge    edge
+	// batches has the segments that are on disk through a spill.
+	batches    map[*Segment]*batch
+	batchCount int
 
 	diskFailing bool
 	overrun     int64
@@ -59,7 +62,7 @@ type Controller struct {
 
 // New returns the controller of an empty cache.
 func New(cfg Config) *Controller {
-	c := &Controller{catalogue: newCatalogue(), cfg: cfg, viewers: newAudience()}
+	c := &Controller{catalogue: newCatalogue(), cfg: cfg, viewers: newAudience(), batches: map[*Segment]*batch{}}
 	c.budget.strict = cfg.StrictStreams
 	c.SetBandwidth(cfg.Bandwidth, cfg.WriteBandwidth)
 	c.tiers[Disk] = &Tier{c: c, level: Disk, size: cfg.DiskSize}
@@ -99,12 +102,15 @@ func (c *Controller) Lookup(r *Request) *Plan {
 	if s.File != f { // it was stored under another file, which it keeps
 		*a = Access{Segment: s}
 	}
-	for _, t := range c.tiers {
-		if t.policy != nil {
-			t.policy.Observe(a)
+	if c.batchCount > 0 && c.plan.From == Disk && c.batches[s] != nil {
+		if c.read(a); c.plan.From == Disk {
+			c.unspill(s, c.batches[s])
 		}
+		c.observe(a)
+		c.tiers[Memory].fit()
+		return &c.plan
 	}
-	if c.plan.From == Disk {
+	if c.observe(a); c.plan.From == Disk {
 		c.read(a)
 	} else if c.plan.From == Origin && a.Viewer != nil {
 		c.releaseStream(a.Viewer)
@@ -115,6 +121,14 @@ func (c *Controller) Lookup(r *Request) *Plan {
 		}
 	}
 	return &c.plan
+}
+
+func (c *Controller) observe(a *Access) {
+	for _, t := range c.tiers {
+		if t.policy != nil {
+			t.policy.Observe(a)
+		}
+	}
 }
 
 // learn updates a file's audience and frequency.

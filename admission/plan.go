@@ -45,6 +45,11 @@ type Verb uint8
 const (
 	Keep Verb = iota
 	Drop
+	// Spill is Keep on disk for several bodies, which are in memory, in one write.
+	// The actions of one batch are adjacent, and no other Spill is.
+	Spill
+	// Load is Keep in memory for the bodies of one spilled batch.
+	Load
 )
 
 func (p *Plan) add(verb Verb, level Level, s *Segment) {

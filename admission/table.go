@@ -121,6 +121,9 @@ func (r *Ranking) Top() (*Segment, float64) {
 	return r.table.rows[0].segment, r.table.rows[0].value
 }
 
+// At returns one of the segments. Those with a lower i tend to have a higher rank.
+func (r *Ranking) At(i int) *Segment { return r.table.rows[i].segment }
+
 // Set gives a segment its rank, whether or not it had one.
 func (r *Ranking) Set(s *Segment, rank float64) {
 	if !r.Has(s) {

@@ -89,6 +89,12 @@ func (t *Tier) Between(list []*Segment, f *File, from, to int64) []*Segment {
 	return list
 }
 
+// HeldCount returns the number of a file's segments that the tier holds.
+func (t *Tier) HeldCount(f *File) int { return f.held[t.level].count }
+
+// Viewers returns the number of viewers of all files.
+func (t *Tier) Viewers() int { return len(t.c.viewers.byID) }
+
 // LastHeld returns the held segment of a file with the highest position, or nil.
 func (t *Tier) LastHeld(f *File) *Segment {
 	for s := range f.held[t.level].before(math.MaxInt64) {
@@ -107,8 +113,10 @@ func (t *Tier) Streams(v *Viewer) bool {
 
 // Evict removes a segment from the tier. The policy hears of it through Removed.
 func (t *Tier) Evict(s *Segment) {
-	t.stats.Evictions++
-	t.remove(s)
+	if t.Holds(s) { // it may have gone with its batch
+		t.stats.Evictions++
+		t.remove(s)
+	}
 }
 
 // Offer asks the disk's policy to take a segment that is in memory, as memory
@@ -166,6 +174,10 @@ func (t *Tier) add(s *Segment) {
 }
 
 func (t *Tier) remove(s *Segment) {
+	if t.level == Disk && t.c.batchCount > 0 && t.c.batches[s] != nil {
+		t.c.dissolve(t.c.batches[s])
+		return
+	}
 	t.used -= t.Cost(s)
 	t.stats.Segments--
 	if s.File != nil {

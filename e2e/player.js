@@ -32,7 +32,7 @@ async function watch({ manifest, isDash, playOnly }) {
     select = () => player.setRepresentationForTypeByIndex("video", 1, true);
   } else {
     const player = new Hls({ startLevel: 0, lowLatencyMode: true });
-    player.autoLevelCapping = 0;
+    player.on(Hls.Events.MANIFEST_PARSED, () => (player.currentLevel = 0));
     player.on(Hls.Events.ERROR, (_, e) => e.fatal && (failure = e.details));
     player.loadSource(manifest);
     player.attachMedia(video);

@@ -8,8 +8,8 @@ type hybrid struct {
 	lfu       *lfu
 	intervals intervals
 	used      int64 // by intervals
-	// asInterval says which half has admitted the segment about to be added.
-	asInterval bool
+	// intervalsComing counts the segments about to be added as intervals.
+	intervalsComing int
 }
 
 // LFUIntervals returns the hybrid disk policy, with the given share for intervals.
@@ -41,12 +41,13 @@ func (p *hybrid) Admit(a *admission.Access) admission.Reason {
 		return reason
 	}
 	d := p.intervals.distance(a.Segment)
-	if d == never {
-		return reason
+	if memory, ok := p.lfu.tier.Other().Policy().(admission.SpillingPolicy); d == never || ok && memory.Spills() {
+		return reason // an interval comes through memory, if that spills
 	}
 	cost := p.lfu.tier.Cost(a.Segment)
-	reason = p.intervals.makeRoom(d, func() bool { return cost <= p.room() })
-	p.asInterval = reason == admission.Admitted
+	if reason = p.intervals.makeRoom(d, func() bool { return cost <= p.room() }); reason == admission.Admitted {
+		p.intervalsComing = 1
+	}
 	return reason
 }
 
@@ -57,11 +58,11 @@ func (p *hybrid) room() int64 {
 }
 
 func (p *hybrid) Added(s *admission.Segment) {
-	if !p.asInterval {
+	if p.intervalsComing == 0 {
 		p.lfu.Added(s)
 		return
 	}
-	p.asInterval = false
+	p.intervalsComing--
 	p.used += p.lfu.tier.Cost(s)
 	p.intervals.ranking.Set(s, p.intervals.distance(s))
 }

@@ -4,6 +4,7 @@ import (
 	"math"
 
 	"mproxy/admission"
+	"mproxy/internal/spill"
 )
 
 // never is the distance of a segment that no viewer is behind.
@@ -115,10 +116,16 @@ func (iv *intervals) makeRoom(distance float64, fits func() bool) admission.Reas
 }
 
 // ic is the memory interval cache.
-type ic struct{ intervals }
+type ic struct {
+	intervals
+	// These are set if it spills.
+	order      spill.Order
+	batchShare float64
+	spillAfter float64
+}
 
 // IC returns the interval caching policy, for memory.
-func IC(t *admission.Tier) admission.Policy { return &ic{newIntervals(t)} }
+func IC(t *admission.Tier) admission.Policy { return &ic{intervals: newIntervals(t)} }
 
 func (p *ic) Observe(a *admission.Access) { p.rerank(p.passed(a)) }
 
@@ -132,15 +139,20 @@ func (p *ic) Admit(a *admission.Access) admission.Reason {
 	if d == never {
 		return p.unwanted(s)
 	}
-	return p.makeRoom(d, func() bool { return p.tier.Cost(s) <= p.tier.Free() })
+	fits := func() bool { return p.tier.Cost(s) <= p.tier.Free() }
+	for spilling := true; spilling && !fits(); {
+		spilling = p.spill()
+	}
+	return p.makeRoom(d, fits)
 }
 
 func (p *ic) Added(s *admission.Segment)   { p.ranking.Set(s, p.distance(s)) }
 func (p *ic) Removed(s *admission.Segment) { p.ranking.Remove(s) }
 
 func (p *ic) Shed() {
-	largest, _ := p.ranking.Top()
-	p.tier.Evict(largest)
+	if largest, size := p.ranking.Top(); size == never || !p.spill() {
+		p.tier.Evict(largest)
+	}
 }
 
 func (p *ic) Covers(bytes, seconds float64) bool {

@@ -1,7 +1,8 @@
 // Package lfuic holds LFU and the interval caches.
 //
 // LFU and the hybrid LFU/IC policies are from Almeida, Eager and Vernon, "A
-// Hybrid Caching Strategy for Streaming Media Files".
+// Hybrid Caching Strategy for Streaming Media Files". The other interval caches
+// each name their paper.
 package lfuic
 
 import (

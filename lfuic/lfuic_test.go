@@ -148,3 +148,41 @@ func TestHybridKeepsIntervalsOfFilesThatLFURefuses(t *testing.T) {
 		disk a:0-9
 	`)
 }
+
+func TestHBMMovesAFileToLRUWhenItLoopsAndBack(t *testing.T) {
+	c := policytest.New(t, admission.Config{Memory: lfuic.HBM(0.1), MemorySize: 6 * segment})
+	c.Run(`
+		bob b 0 origin
+		cat b 3-8 origin
+		ann a 0-2 origin   # under DISTANCE, nobody is behind her
+		memory b:3-8
+		ann a 1-2 origin   # a loop that would fit
+		ann a 1-2 memory
+	`)
+	for range 200 { // the loops fall to a small share of the requests
+		c.Run("ann a 2 *")
+	}
+	c.Run(`
+		cat b 3-8 *
+		ann a 3 origin     # back under DISTANCE, her blocks went first
+		memory b:3-8
+	`)
+}
+
+func TestMultiPoolClosesToTheIntervalAndDisplacesNothing(t *testing.T) {
+	policytest.New(t, admission.Config{Memory: lfuic.MultiPool(6), MemorySize: 6 * segment}).Run(`
+		ann a 0-2 origin   # figure 2 of the paper
+		bob a 0 memory
+		ann a 3-5 origin
+		bob a 1-2 memory
+		memory a:0-5
+		cat b 0-1 origin   # the free pool is empty
+		ann a 6 origin     # the pool closes
+		memory a:3-6
+		dan a 0 origin     # and takes no new viewer
+		bob a 3-6 memory
+		bob c 0 *
+		ann a 7 origin
+		memory a:0 c:0
+	`)
+}

@@ -45,7 +45,8 @@ type cache struct {
 	disk       *diskstore.Store // nil while there is none
 
 	held map[segments.ID]entry // the memory tier and the live edge
-	// unwritten entries are on disk by the ledger, and in the store's queue.
+	// unwritten entries are on disk by the ledger, but not in the catalogue: they
+	// are in the store's queue, or were spilled.
 	unwritten      map[segments.ID]entry
 	unwrittenBytes int64
 	opened         *simplelru.LRU[segments.ID, entry]
@@ -119,6 +120,7 @@ func (c *cache) unlock() {
 // settle moves bodies that have joined the memory tier out of the buffers and
 // files they came in.
 func (c *cache) settle(ids []segments.ID) {
+	var batch readAhead
 	for _, id := range ids {
 		c.mu.Lock()
 		e, ok := c.held[id]
@@ -129,7 +131,10 @@ func (c *cache) settle(ids []segments.ID) {
 		if !ok {
 			continue
 		}
-		kept, err := c.memory.Keep(e.body)
+		kept, err := batch.from(e.body)
+		if err == nil {
+			kept, err = c.memory.Keep(kept)
+		}
 		c.mu.Lock()
 		switch now := c.held[id]; {
 		case err != nil && now.body == e.body:
@@ -291,11 +296,17 @@ func (c *cache) drop(id segments.ID) {
 
 // apply carries out a plan that was made for the piece id, whose entry is own.
 func (c *cache) apply(plan *admission.Plan, id segments.ID, own entry) {
-	var lost []segments.ID
+	var lost, batch []segments.ID
 	for _, a := range plan.Actions {
+		if a.Verb != admission.Spill && len(batch) > 0 {
+			c.spill(batch)
+			batch = nil
+		}
 		*c.stamp(a.ID)++
 		e := c.held[a.ID]
-		if a.ID == id && own.object != nil {
+		if a.Verb == admission.Load {
+			e = c.unwritten[a.ID]
+		} else if a.ID == id && own.object != nil && a.Verb == admission.Keep {
 			e = own
 		}
 		switch {
@@ -303,6 +314,8 @@ func (c *cache) apply(plan *admission.Plan, id segments.ID, own entry) {
 			c.discard(a.Level, a.ID)
 		case e.object == nil: // the body went missing after the controller counted on it
 			lost = append(lost, a.ID)
+		case a.Verb == admission.Spill:
+			batch = append(batch, a.ID)
 		case a.Level == admission.Disk:
 			c.write(a.Segment, e)
 		case c.held[a.ID].object == nil:

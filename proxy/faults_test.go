@@ -9,6 +9,7 @@ import (
 	"net/http"
 	"os"
 	"runtime"
+	"runtime/pprof"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -188,6 +189,12 @@ func TestSeededFaultsYieldNoWrongByteAndLeakNothing(t *testing.T) {
 		fixture.Eventually(t, "all memory is returned", func() bool { return r.proxy.Stats().MemoryBytes == 0 })
 	})
 	t.Logf("%d replies were whole and right; %d were refused, broken or abandoned", whole.Load(), broken.Load())
+	defer func() {
+		if t.Failed() {
+			t.Logf("%d descriptors, from %d", descriptors(), files)
+			_ = pprof.Lookup("goroutine").WriteTo(t.Output(), 1)
+		}
+	}()
 	fixture.Eventually(t, "goroutines and descriptors are returned", func() bool { return runtime.NumGoroutine() <= goroutines && descriptors() <= files })
 }
 

@@ -23,6 +23,7 @@ func modelCommand() *cobra.Command {
 		arrivals = "poisson"
 		scale    = 1.0
 		name     string
+		views    string
 		engine   config.Engine
 		out      output
 	)
@@ -41,6 +42,11 @@ func modelCommand() *cobra.Command {
 					return err
 				}
 				opts := experiment.Options{Seed: m.Seed, Scale: scale, Tuning: engine.Policies, Progress: progress(cmd, "simulating")}
+				if views != "" {
+					if opts.Views, err = readViews(views); err != nil {
+						return failed(err)
+					}
+				}
 				outcome, err = experiment.Run(cmd.Context(), name, opts)
 			} else {
 				m.Pareto, m.Estimated, m.Arrivals = arrivals == "pareto", cmd.Flags().Changed("estimator"), int(modelViewers*scale)
@@ -69,6 +75,7 @@ func modelCommand() *cobra.Command {
 	flags.Var(config.PolicyName(true).ListAt(&names), "policy", "policies to simulate")
 	engine.PolicyFlags(flags)
 	flags.Var(config.Choice(experiment.Names()...).At(&name), "experiment", "repeat a paper's experiment")
+	flags.Var(config.Text("FILE", nil).At(&views), "views", "real views for the pic experiment to replay as well, as generate takes them")
 	flags.Uint64Var(&m.Seed, "seed", 1, "seed of the workload")
 	flags.Var(config.Number(0.01, 100).At(&scale), "scale", "multiplies the length of each run")
 	out.flags(cmd)
@@ -78,8 +85,8 @@ func modelCommand() *cobra.Command {
 // onlyExperimentFlags refuses the flags that an experiment would silently override.
 func onlyExperimentFlags(flags *pflag.FlagSet) (err error) {
 	flags.Visit(func(f *pflag.Flag) {
-		if !slices.Contains([]string{"experiment", "seed", "scale", "json", "html"}, f.Name) {
-			err = fmt.Errorf("--%s cannot go with --experiment, which sets its own; it takes --seed, --scale, --json and --html", f.Name)
+		if !slices.Contains([]string{"experiment", "views", "seed", "scale", "json", "html"}, f.Name) {
+			err = fmt.Errorf("--%s cannot go with --experiment, which sets its own; it takes --views, --seed, --scale, --json and --html", f.Name)
 		}
 	})
 	return err

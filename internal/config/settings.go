@@ -57,6 +57,10 @@ func (e *Engine) PolicyFlags(flags *pflag.FlagSet) {
 	e.Policies = policies.Defaults()
 	flags.Var(estimator.At(&e.Estimator), "estimator", "how lfu and the RBCs estimate frequency: aged-counts, mean-time or k-distance")
 	flags.Var(Number(0, 1).At(&e.Policies.IntervalShare), "interval-share", "part of the disk that lfu-intervals keeps for intervals")
+	flags.Var(Choice("mdp", "mcs", "off").At(&e.Policies.Spill), "spill", "how lfu-intervals+ic picks the intervals that leave memory for the disk together")
+	flags.Var(Number(0, 0.5).At(&e.Policies.SpillShare), "spill-share", "part of memory that is spilled in one write")
+	flags.Var(Number(0, 1).At(&e.Policies.LoopThreshold), "loop-threshold", "share of looping requests at which hbm puts a file under LRU")
+	flags.Var(Count(1, 10_000).At(&e.Policies.CachingWindow), "caching-window", "segments for which a pool of multipool stays open")
 }
 
 // Flags adds all the engine's settings to flags, at their defaults.

@@ -3,9 +3,12 @@
 package experiment
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 
+	"mproxy/admission"
+	"mproxy/internal/audience"
 	"mproxy/internal/policies"
 	"mproxy/internal/report"
 	"mproxy/internal/sim"
@@ -18,6 +21,8 @@ type Options struct {
 	Scale    float64
 	Tuning   policies.Options
 	Progress sim.Progress
+	// Views, if set, are real requests for pic to replay as well.
+	Views []audience.Request
 }
 
 // Outcome is an experiment's results, and a report of them.
@@ -41,6 +46,10 @@ var experiments = []struct {
 	run         func(context.Context, Options, *Outcome) error
 }{
 	{"almeida", "Almeida, Eager and Vernon: LFU, RBC and their hybrids", almeida},
+	{"pic", "Kim, Bahn and Koh: popularity-aware interval caching", pic},
+	{"hbm", "Cho, Ryu, Won and Koh: hybrid buffer cache management", hbm},
+	{"multipool", "Srinilta and Choudhary: multi-pool interval caching", multipool},
+	{"spill", "Waldvogel, Deng and Janakiraman: batched spill", batchedSpill},
 }
 
 // Names lists the experiments.
@@ -66,7 +75,7 @@ func Run(ctx context.Context, name string, opts Options) (*Outcome, error) {
 		for _, c := range o.Claims {
 			claims.Add(c.Claim, map[bool]string{true: "yes", false: "no"}[c.Holds], c.Measured)
 		}
-		o.Report.Sections[0] = report.Section{Heading: "The paper's claims, on a synthetic workload", Table: claims}
+		o.Report.Sections[0] = report.Section{Heading: "The paper's claims", Table: claims}
 		return o, nil
 	}
 	return nil, fmt.Errorf("there is no experiment %q", name)
@@ -91,4 +100,34 @@ func (e *extent) add(x float64) {
 		*e = extent{x, x, true}
 	}
 	e.lowest, e.highest = min(e.lowest, x), max(e.highest, x)
+}
+
+// labelled is a result with the setting that it belongs to.
+type labelled struct {
+	sim.Result
+	Workload string `json:"workload"`
+	// Threshold is hbm's.
+	Threshold *float64 `json:"loop_threshold,omitempty"`
+}
+
+// trial is one memory policy on one workload.
+type trial struct {
+	name     string
+	workload sim.Workload
+	policy   string
+	memory   int64
+	tuning   policies.Options
+}
+
+// runTrials runs memory policies with no disk, from a cold start.
+func runTrials(ctx context.Context, trials []trial, progress sim.Progress) ([]labelled, error) {
+	return sim.Each(ctx, trials, progress, func(t trial) (labelled, error) {
+		setup := sim.Setup{Policy: "none+" + t.policy, Tuning: t.tuning, Config: admission.Config{MemorySize: t.memory}}
+		r, err := setup.Run(sim.Until(ctx, t.workload), sim.Window{})
+		result := labelled{Result: r, Workload: t.name}
+		if t.policy == "hbm" {
+			result.Threshold = &t.tuning.LoopThreshold
+		}
+		return result, cmp.Or(err, ctx.Err())
+	})
 }

@@ -13,6 +13,8 @@ type Body struct {
 	Data         []byte
 	File         *os.File
 	Offset, Size int64
+	// Whole is set for a slice of another body.
+	Whole *Body
 
 	kept    bool // it is already as Keep would make it
 	holders atomic.Int32
@@ -31,6 +33,11 @@ func Borrow(data []byte) *Body { return newBody(&Body{Data: data, Size: int64(le
 // FromFile makes a body of a file, and closes the file when the body is freed.
 func FromFile(f *os.File, size int64) *Body {
 	return newBody(&Body{File: f, Size: size}, func() { _ = f.Close() }) // it was only read
+}
+
+// Slice returns part of a body that is in a file, which it holds until it is freed.
+func (b *Body) Slice(offset, size int64) *Body {
+	return newBody(&Body{File: b.File, Offset: b.Offset + offset, Size: size, Whole: b}, b.Retain().Release)
 }
 
 // Retain adds a holder. The caller must be one, or be sure that one remains.

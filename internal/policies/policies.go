@@ -7,6 +7,7 @@ import (
 
 	"mproxy/admission"
 	"mproxy/internal/baseline"
+	"mproxy/internal/spill"
 	"mproxy/lfuic"
 	"mproxy/rbc"
 	"mproxy/segments"
@@ -23,11 +24,18 @@ type Options struct {
 	NextUse func(segments.ID) float64
 	// IntervalShare is the part of the disk that lfu-intervals keeps for intervals.
 	IntervalShare float64
+	// Spill is how ic chooses a batch for that space, and SpillShare the batch's part of memory.
+	Spill      string
+	SpillShare float64
+	// LoopThreshold is the looping indicator at which hbm puts a file under LRU.
+	LoopThreshold float64
+	// CachingWindow is the segments after which multipool closes a pool.
+	CachingWindow int
 }
 
 // Defaults returns the options that the papers recommend.
 func Defaults() Options {
-	return Options{IntervalShare: 0.05}
+	return Options{IntervalShare: 0.05, Spill: string(spill.MDP), SpillShare: spill.DefaultShare, LoopThreshold: 0.01, CachingWindow: 10}
 }
 
 type entry struct {
@@ -55,7 +63,10 @@ var disk = []entry{
 var belady = entry{name: "belady", make: func(o Options) admission.NewPolicy { return baseline.Belady(o.NextUse) }, simulatedOnly: true}
 
 var memory = []entry{
-	{name: "ic", make: plain(lfuic.IC)},
+	{name: "ic", make: func(o Options) admission.NewPolicy { return lfuic.SpillingIC(o.Spill, o.SpillShare) }},
+	{name: "pic", make: plain(lfuic.PIC)},
+	{name: "hbm", make: func(o Options) admission.NewPolicy { return lfuic.HBM(o.LoopThreshold) }},
+	{name: "multipool", make: func(o Options) admission.NewPolicy { return lfuic.MultiPool(o.CachingWindow) }},
 	{name: "lru", make: plain(baseline.LRU)},
 	{name: "none", make: plain(nil)},
 	{name: "mru", make: plain(baseline.MRU), simulatedOnly: true},

@@ -114,7 +114,9 @@ func TestEveryPolicyStaysWithinItsMeansAndReturnsThem(t *testing.T) {
 						DiskSize: 500 + random.Int64N(12_000), MemorySize: random.Int64N(3000), ReadDelay: 0.25, StrictStreams: seed%3 == 2,
 						Estimator: admission.Estimator(seed % 3), Bandwidth: float64(seed%2) * float64(100+random.IntN(600)), WriteBandwidth: float64(seed/4) * 100,
 					}
-					fixture.Check(t, policies.Apply(&cfg, disk+"+"+memory, policies.Defaults()))
+					tuning := policies.Defaults()
+					tuning.IntervalShare, tuning.SpillShare, tuning.Spill = 0.3, 0.2, []string{"mdp", "mcs", "off"}[seed/2]
+					fixture.Check(t, policies.Apply(&cfg, disk+"+"+memory, tuning))
 					m := &mirror{t: t, Controller: admission.New(cfg), cfg: cfg, held: [2]map[segments.ID]int64{{}, {}}}
 					now := m.exercise(random, 2000)
 					m.apply(m.Tick(now+1000), 0)

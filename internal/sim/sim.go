@@ -204,13 +204,13 @@ func (c *Cache) diskTotals() (sum admission.TierStats) {
 	return sum
 }
 
-func diskBytes(plan *admission.Plan) (written int64) {
+func diskBytes(plan *admission.Plan) (moved int64) {
 	for _, a := range plan.Actions {
-		if a.Level == admission.Disk && a.Verb != admission.Drop {
-			written += a.Size
+		if a.Level == admission.Disk && a.Verb != admission.Drop || a.Verb == admission.Load {
+			moved += a.Size
 		}
 	}
-	return written
+	return moved
 }
 
 func (c *Cache) count(e *Event, from admission.Level, fetched, moved int64) {
