@@ -51,6 +51,11 @@ func (b *Budget) WritePressure(now float64) float64 {
 	return min(max(b.total.busyUntil-now, b.writes.busyUntil-now, 0)/burst, 1)
 }
 
+// ReadPressure is 0 while reads need not wait, and approaches 1 as they queue.
+func (b *Budget) ReadPressure(now float64) float64 {
+	return min(max(b.total.busyUntil-now-burst/4, 0)/burst, 1)
+}
+
 // canWrite reports whether a write fits at once. It must leave half the burst
 // to reads, so writes are the first to be dropped.
 func (b *Budget) canWrite(now float64, bytes int64) bool {

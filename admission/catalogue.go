@@ -34,7 +34,14 @@ type Segment struct {
 // holders is the set of places that hold a segment.
 type holders uint8
 
-const atEdge holders = 1 << levels
+// Besides a bit for each tier's policy, there are these.
+const (
+	atEdge holders = 1 << (levels + iota)
+	// prefetched goes with atEdge, until a viewer asks for the segment.
+	prefetched
+	// pinned is on disk, outside the policy.
+	pinned
+)
 
 // Title is one video or channel.
 type Title struct {
@@ -130,6 +137,7 @@ type catalogue struct {
 	idle     chain[File] // files without users, least recently used first
 
 	wholeFiles bool
+	learners   []LearningPolicy
 	// changed lists the files that Checkpoint has yet to save or delete. It is
 	// nil unless checkpoints are taken.
 	changed []*File
@@ -201,6 +209,9 @@ func (c *catalogue) detach(f *File) {
 	i := slices.Index(t.Files, f)
 	if t.Files = slices.Delete(t.Files, i, i+1); len(t.Files) == 0 {
 		delete(c.titles, t.ID)
+		for _, p := range c.learners {
+			p.Forgot(t.ID)
+		}
 	}
 }
 

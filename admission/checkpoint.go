@@ -11,6 +11,7 @@ import (
 const (
 	clockKey     = "c"
 	filePrefix   = "f"
+	pinPrefix    = "k"
 	policyPrefix = "p"
 )
 
@@ -24,6 +25,7 @@ type fileRecord struct {
 	Duration, MeanSize       float64
 	Count, CountAge, MeanGap float64
 	Arrivals                 [kDistance]float64
+	Track                    segments.Track
 }
 
 // Checkpoint passes to save each record of what the controller has learnt that
@@ -34,7 +36,7 @@ func (c *Controller) Checkpoint(save func(key string, value []byte)) {
 		save(clockKey, encode(clockRecord{c.now, c.fading.age, c.fading.window}))
 	}
 	for _, f := range c.changed {
-		key := string(binary.BigEndian.AppendUint64([]byte(filePrefix), uint64(f.ID)))
+		key := keyOf(filePrefix, f.ID)
 		switch f.dirty = false; c.files[f.ID] {
 		case nil:
 			save(key, nil)
@@ -43,16 +45,22 @@ func (c *Controller) Checkpoint(save func(key string, value []byte)) {
 		}
 	}
 	c.changed = []*File{}
-	for _, t := range c.tiers {
-		if p, ok := t.policy.(LearningPolicy); ok {
-			p.Checkpoint(func(key string, value []byte) { save(policyPrefix+key, value) })
-		}
+	for id, on := range c.pins.changed {
+		save(keyOf(pinPrefix, id), map[bool][]byte{true: {}}[on])
 	}
+	clear(c.pins.changed)
+	for _, p := range c.learners {
+		p.Checkpoint(func(key string, value []byte) { save(policyPrefix+key, value) })
+	}
+}
+
+func keyOf(prefix string, id segments.ID) string {
+	return string(binary.BigEndian.AppendUint64([]byte(prefix), uint64(id)))
 }
 
 func (f *File) record() fileRecord {
 	p := &f.popularity
-	r := fileRecord{0, f.First, f.Last, f.Step, f.Duration, f.MeanSize, p.count, p.countAge, p.meanGap, p.arrivals}
+	r := fileRecord{0, f.First, f.Last, f.Step, f.Duration, f.MeanSize, p.count, p.countAge, p.meanGap, p.arrivals, f.Track}
 	if f.Title != nil {
 		r.Title = f.Title.ID
 	}
@@ -77,24 +85,28 @@ func decode(value []byte, record any) bool {
 func (c *Controller) Recall(key string, value []byte) {
 	var clock clockRecord
 	var r fileRecord
+	var id segments.ID
+	if len(key) == 1+8 {
+		id = segments.ID(binary.BigEndian.Uint64([]byte(key[1:])))
+	}
 	switch {
+	case strings.HasPrefix(key, pinPrefix):
+		c.pins.wanted[id] = true
 	case key == clockKey && decode(value, &clock):
 		c.now, c.fading = clock.Now, fading{clock.Age, clock.Window}
-	case strings.HasPrefix(key, filePrefix) && len(key) == len(filePrefix)+8 && decode(value, &r):
-		id := segments.ID(binary.BigEndian.Uint64([]byte(key[len(filePrefix):])))
+	case strings.HasPrefix(key, filePrefix) && decode(value, &r):
 		place := segments.Place{Title: r.Title, Position: r.First}
 		if r.Title != 0 {
 			place.File = id
 		}
 		if f := c.file(id, &place); f != nil {
 			f.Last, f.Step, f.Duration, f.MeanSize = r.Last, max(r.Step, 1), r.Duration, r.MeanSize
+			f.Track = min(r.Track, segments.Text)
 			f.popularity = popularity{r.Count, r.CountAge, r.MeanGap, r.Arrivals}
 		}
 	case strings.HasPrefix(key, policyPrefix):
-		for _, t := range c.tiers {
-			if p, ok := t.policy.(LearningPolicy); ok {
-				p.Recall(key[len(policyPrefix):], value)
-			}
+		for _, p := range c.learners {
+			p.Recall(key[len(policyPrefix):], value)
 		}
 	}
 }
@@ -116,7 +128,12 @@ func (c *Controller) Restore(stored Stored) {
 	if f != nil {
 		f.noteSize(stored.Size)
 	}
-	disk.add(&Segment{ID: stored.ID, File: f, Position: stored.Position, Size: stored.Size})
+	s := &Segment{ID: stored.ID, File: f, Position: stored.Position, Size: stored.Size}
+	if c.pins.wanted[s.ID] && c.canPin(s) {
+		c.setPinned(s, true)
+	} else {
+		disk.add(s)
+	}
 }
 
 // SetClock sets the time back to now if a recalled checkpoint lies in the

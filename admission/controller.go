@@ -50,6 +50,7 @@ type Controller struct {
 	// batches has the segments that are on disk through a spill.
 	batches    map[*Segment]*batch
 	batchCount int
+	pins       pins
 
 	diskFailing bool
 	overrun     int64
@@ -63,6 +64,7 @@ type Controller struct {
 // New returns the controller of an empty cache.
 func New(cfg Config) *Controller {
 	c := &Controller{catalogue: newCatalogue(), cfg: cfg, viewers: newAudience(), batches: map[*Segment]*batch{}}
+	c.pins = pins{wanted: map[segments.ID]bool{}, changed: map[segments.ID]bool{}}
 	c.budget.strict = cfg.StrictStreams
 	c.SetBandwidth(cfg.Bandwidth, cfg.WriteBandwidth)
 	c.tiers[Disk] = &Tier{c: c, level: Disk, size: cfg.DiskSize}
@@ -77,6 +79,9 @@ func New(cfg Config) *Controller {
 		t.streamPolicy, _ = t.policy.(StreamPolicy)
 		if _, ok := t.policy.(WholeFilePolicy); ok {
 			c.wholeFiles = true
+		}
+		if p, ok := t.policy.(LearningPolicy); ok {
+			c.learners = append(c.learners, p)
 		}
 	}
 	return c
@@ -115,7 +120,9 @@ func (c *Controller) Lookup(r *Request) *Plan {
 	} else if c.plan.From == Origin && a.Viewer != nil {
 		c.releaseStream(a.Viewer)
 	}
-	if c.plan.From != Origin && s.held&atEdge == 0 {
+	if s.held&prefetched != 0 {
+		c.usePrefetched(a, r)
+	} else if c.plan.From != Origin && s.held&atEdge == 0 {
 		if other := c.tiers[c.plan.From].Other(); other.policy != nil && !other.Holds(s) {
 			c.plan.Refused[other.level] = other.offer(a)
 		}
@@ -201,7 +208,11 @@ func (c *Controller) Admit(r *Request) *Plan {
 		a.Viewer = v
 	}
 	switch {
+	case r.Wanted || c.pins.wanted[s.ID]:
+		c.plan.Refused[Disk] = c.force(a)
 	case s.held&atEdge != 0:
+	case r.Prefetched:
+		c.holdPrefetched(s, r.Place.Live)
 	case r.Place.Live && c.atLiveEdge(s) && c.holdAtEdge(s, true):
 		c.plan.Refused[Disk] = LiveEdge
 		c.tiers[Disk].stats.Refusals[LiveEdge]++
@@ -229,6 +240,10 @@ func (c *Controller) Forget(id segments.ID) *Plan {
 		if s.held&atEdge != 0 {
 			c.leaveEdge(s)
 			c.plan.add(Drop, Memory, s)
+		}
+		if s.held&pinned != 0 {
+			c.setPinned(s, false)
+			c.plan.add(Drop, Disk, s)
 		}
 		for _, t := range c.tiers {
 			if t.Holds(s) {

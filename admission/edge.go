@@ -8,11 +8,13 @@ const (
 )
 
 // edge holds, in memory and outside any policy, the segments that will surely
-// be asked for again at once: the newest of live streams, and blocks that a
-// viewer has read only part of.
+// be asked for soon: the newest of live streams, blocks that a viewer has read
+// only part of, and what has been prefetched.
 type edge struct {
 	queue []edgeEntry // oldest first
 	bytes int64
+	// These count the prefetched bytes that a viewer did and did not come for.
+	used, wasted int64
 }
 
 type edgeEntry struct {
@@ -69,16 +71,8 @@ func (c *Controller) retireFromEdge() {
 	e := c.edge.queue[0]
 	c.edge.queue[0] = edgeEntry{}
 	c.edge.queue = c.edge.queue[1:]
-	s := e.segment
-	if s.held&atEdge == 0 { // it was forgotten meanwhile
-		return
-	}
-	c.leaveEdge(s)
-	if e.live && s.File != nil && c.hasActiveFollower(s) {
-		c.place(&Access{Segment: s})
-	}
-	if !c.tiers[Memory].Holds(s) {
-		c.plan.add(Drop, Memory, s)
+	if s := e.segment; s.held&atEdge != 0 { // or it has left already
+		c.releaseFromEdge(&Access{Segment: s}, e.live && s.File != nil && c.hasActiveFollower(s))
 	}
 }
 
@@ -98,5 +92,34 @@ func (c *Controller) hasActiveFollower(s *Segment) bool {
 
 func (c *Controller) leaveEdge(s *Segment) {
 	c.edge.bytes -= c.tiers[Memory].Cost(s)
-	c.setHolders(s, s.held&^atEdge)
+	if s.held&prefetched != 0 {
+		c.edge.wasted += s.Size
+	}
+	c.setHolders(s, s.held&^(atEdge|prefetched))
+}
+
+func (c *Controller) holdPrefetched(s *Segment, live bool) {
+	if s.held == 0 && c.holdAtEdge(s, live) {
+		s.held |= prefetched
+	} else {
+		c.edge.wasted += s.Size
+	}
+}
+
+// usePrefetched treats the first request for a prefetched segment as its arrival.
+func (c *Controller) usePrefetched(a *Access, r *Request) {
+	s := a.Segment
+	s.held &^= prefetched
+	if c.edge.used += s.Size; !r.Place.Live && !r.Partial {
+		c.releaseFromEdge(a, true)
+	}
+}
+
+func (c *Controller) releaseFromEdge(a *Access, offer bool) {
+	if c.leaveEdge(a.Segment); offer {
+		c.place(a)
+	}
+	if !c.tiers[Memory].Holds(a.Segment) {
+		c.plan.add(Drop, Memory, a.Segment)
+	}
 }

@@ -16,6 +16,12 @@ type Request struct {
 	// Partial is set if the viewer stops short of the body's end, and so is
 	// likely to ask for it again.
 	Partial bool
+	// Prefetched tells Admit that no viewer has asked yet. The body waits in memory for
+	// one, and only then is it offered to the policies.
+	Prefetched bool
+	// Wanted tells Admit to put the body on disk whatever the policy thinks of it. The
+	// caller keeps to the budget, by waiting for WriteDelay first.
+	Wanted bool
 }
 
 // Plan is the controller's answer. It is valid until the controller is next called.

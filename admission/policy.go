@@ -1,5 +1,7 @@
 package admission
 
+import "mproxy/segments"
+
 // Policy decides what one tier holds. It does no I/O, reads no clock and starts
 // no goroutine, and the Controller calls it from one goroutine at a time.
 type Policy interface {
@@ -53,6 +55,14 @@ type LearningPolicy interface {
 	Checkpoint(save func(key string, value []byte))
 	// Recall is given a record that an earlier process saved.
 	Recall(key string, value []byte)
+	// Forgot reports that the controller no longer knows a title.
+	Forgot(title segments.ID)
+}
+
+// ValuingPolicy is a Policy that can say what a segment is worth to it.
+type ValuingPolicy interface {
+	// Worth returns a segment's expected hits a second, and what it takes to stay in the tier.
+	Worth(s *Segment) (worth, price float64)
 }
 
 // Access is a segment passing through the cache, as a policy sees it.

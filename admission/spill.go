@@ -1,5 +1,7 @@
 package admission
 
+import "slices"
+
 // maxBatches bounds the spilled batches, since the proxy holds a file open for each.
 const maxBatches = 1024
 
@@ -23,6 +25,10 @@ type batch struct{ members []*Segment }
 // disk, and must hold none of them.
 func (t *Tier) Spill(members []*Segment) Reason {
 	c := t.c
+	members = slices.DeleteFunc(members, func(s *Segment) bool { return s.held&pinned != 0 })
+	if len(members) == 0 {
+		return OnDisk
+	}
 	var bytes, cost int64
 	for _, s := range members {
 		bytes, cost = bytes+s.Size, cost+t.Cost(s)

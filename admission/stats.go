@@ -24,14 +24,17 @@ type Stats struct {
 	Bandwidth, WriteBandwidth, Reserved float64
 	// OverrunBytes were read past the budget while the origin was failing.
 	OverrunBytes int64
+	PinnedBytes  int64
+	// These count the prefetched bytes that a viewer did and did not come for.
+	PrefetchUsedBytes, PrefetchWastedBytes int64
 }
 
-// Used returns the bytes that a tier holds. Memory includes the live edge.
+// Used returns the bytes that a tier holds. They include the live edge, or what is pinned.
 func (c *Controller) Used(level Level) int64 {
 	if level == Memory {
 		return c.tiers[Memory].used + c.edge.bytes
 	}
-	return c.tiers[Disk].used
+	return c.tiers[Disk].used + c.pins.bytes
 }
 
 // Stats returns a snapshot.
@@ -40,9 +43,9 @@ func (c *Controller) Stats() Stats {
 		Disk: c.tiers[Disk].snapshot(), Memory: c.tiers[Memory].snapshot(),
 		Viewers: len(c.viewers.byID), Files: len(c.files), Titles: len(c.titles),
 		Bandwidth: c.budget.total.rate, WriteBandwidth: c.budget.writes.rate, Reserved: c.budget.reserved,
-		OverrunBytes: c.overrun,
+		OverrunBytes: c.overrun, PinnedBytes: c.pins.bytes, PrefetchUsedBytes: c.edge.used, PrefetchWastedBytes: c.edge.wasted,
 	}
-	s.Memory.Used = c.Used(Memory)
+	s.Disk.Used, s.Memory.Used = c.Used(Disk), c.Used(Memory)
 	return s
 }
 

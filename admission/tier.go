@@ -3,6 +3,8 @@ package admission
 import (
 	"iter"
 	"math"
+
+	"mproxy/segments"
 )
 
 // Level names a tier, or the origin.
@@ -45,7 +47,7 @@ func (t *Tier) Capacity() int64 {
 	if t.level == Memory {
 		return max(t.size-t.taken-t.c.edge.bytes, 0)
 	}
-	return max(t.size-t.taken, 0)
+	return max(t.size-t.taken-t.c.pins.bytes, 0)
 }
 
 // Used returns the bytes that are filled.
@@ -92,6 +94,9 @@ func (t *Tier) Between(list []*Segment, f *File, from, to int64) []*Segment {
 // HeldCount returns the number of a file's segments that the tier holds.
 func (t *Tier) HeldCount(f *File) int { return f.held[t.level].count }
 
+// Title returns a title that the controller knows, or nil.
+func (t *Tier) Title(id segments.ID) *Title { return t.c.titles[id] }
+
 // Viewers returns the number of viewers of all files.
 func (t *Tier) Viewers() int { return len(t.c.viewers.byID) }
 
@@ -124,7 +129,7 @@ func (t *Tier) Evict(s *Segment) {
 func (t *Tier) Offer(s *Segment) Reason { return t.offer(&Access{Segment: s}) }
 
 func (t *Tier) offer(a *Access) Reason {
-	s, c := a.Segment, t.c
+	s := a.Segment
 	reason := t.obstacle(s)
 	if reason == Admitted {
 		reason = t.policy.Admit(a)
@@ -136,14 +141,19 @@ func (t *Tier) offer(a *Access) Reason {
 		t.stats.Refusals[reason]++
 		return reason
 	}
+	t.write(s)
+	t.add(s)
+	return Admitted
+}
+
+// write plans the keeping of a body, and charges for it.
+func (t *Tier) write(s *Segment) {
 	if t.level == Disk {
-		c.budget.write(c.now, s.Size)
+		t.c.budget.write(t.c.now, s.Size)
 		t.stats.Writes++
 	}
 	t.stats.WrittenBytes += s.Size
-	c.plan.add(Keep, t.level, s)
-	t.add(s)
-	return Admitted
+	t.c.plan.add(Keep, t.level, s)
 }
 
 // obstacle returns why a segment cannot be kept, whatever the policy says.
@@ -155,6 +165,8 @@ func (t *Tier) obstacle(s *Segment) Reason {
 		return TooLarge
 	case t.level == Memory:
 		return Admitted
+	case s.held&pinned != 0:
+		return OnDisk
 	case c.diskFailing:
 		return DiskFailing
 	case !c.budget.canWrite(c.now, s.Size) && (!c.budget.strict || t.streamPolicy == nil):
@@ -178,19 +190,27 @@ func (t *Tier) remove(s *Segment) {
 		t.c.dissolve(t.c.batches[s])
 		return
 	}
+	t.c.plan.add(Drop, t.level, s)
+	t.disown(s)
+}
+
+// disown takes a segment from the policy, and leaves its body where it is.
+func (t *Tier) disown(s *Segment) {
 	t.used -= t.Cost(s)
 	t.stats.Segments--
 	if s.File != nil {
 		s.File.held[t.level].remove(s.Position, s)
 	}
 	t.c.setHolders(s, s.held&^(1<<t.level))
-	t.c.plan.add(Drop, t.level, s)
 	t.policy.Removed(s)
 }
 
 // fit evicts until the tier is within its capacity.
-func (t *Tier) fit() {
-	for t.used > t.Capacity() {
+func (t *Tier) fit() { t.shedUntil(0) }
+
+// shedUntil evicts until some bytes are free.
+func (t *Tier) shedUntil(free int64) {
+	for t.Free() < free {
 		before := t.stats.Segments
 		if t.policy.Shed(); t.stats.Segments == before {
 			panic("admission: a policy shed nothing") // rather than spin under the caller's lock

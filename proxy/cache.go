@@ -57,6 +57,8 @@ type cache struct {
 	large *simplelru.LRU[segments.ID, *object]
 	// private has the URLs whose last response could not be shared.
 	private *simplelru.LRU[segments.ID, struct{}]
+	// verdicts has what the tiers said of the latest bodies offered, for Explain.
+	verdicts *simplelru.LRU[segments.ID, [admission.Origin]admission.Reason]
 
 	flights map[segments.ID]*flight // those that can be joined
 	flying  map[*flight]struct{}    // all, for purges
@@ -89,10 +91,11 @@ func newCache(opts *Options) *cache {
 		memory: memstore.New(cfg.MemorySize + workingFloor), memorySize: cfg.MemorySize,
 		log: opts.Logger, complain: rate.Sometimes{Interval: 10 * time.Second},
 		controller: admission.New(cfg),
-		index:      segments.NewIndex(segments.IndexOptions{Rules: opts.KeyRules, Patterns: opts.Patterns}),
+		index:      segments.NewIndex(segments.IndexOptions{Rules: opts.KeyRules, Patterns: opts.Patterns, KeepURLs: opts.Prefetch}),
 		held:       map[segments.ID]entry{}, unwritten: map[segments.ID]entry{},
 		flights: map[segments.ID]*flight{}, flying: map[*flight]struct{}{},
 		large: newLRU[*object](maxRemembered, nil), private: newLRU[struct{}](maxRemembered, nil),
+		verdicts: newLRU[[admission.Origin]admission.Reason](maxRemembered, nil),
 	}
 	c.opened = newLRU(maxOpened, func(_ segments.ID, e entry) { c.release(e) })
 	c.loose = newLRU(10*maxRemembered, func(_ segments.ID, e entry) {
@@ -260,7 +263,13 @@ func (c *cache) store(r *admission.Request, e entry) {
 	}
 	c.account(e.body.Size)
 	r.Now, r.Size = seconds(time.Now()), e.body.Size
-	c.apply(c.controller.Admit(r), r.ID, e)
+	c.admit(r, e)
+}
+
+func (c *cache) admit(r *admission.Request, e entry) {
+	plan := c.controller.Admit(r)
+	c.verdicts.Add(r.ID, plan.Refused)
+	c.apply(plan, r.ID, e)
 }
 
 func (c *cache) storeLoose(id segments.ID, e entry) {

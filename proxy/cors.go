@@ -107,3 +107,36 @@ func (p *Proxy) askCORS(r *request, status int) (string, bool) {
 	}
 	return "", false
 }
+
+// With CORSOrigins set, the proxy answers for CORS itself.
+
+func (x *exchange) isPreflight() bool {
+	return len(x.corsOrigins) > 0 && x.method == http.MethodOptions && x.site != "" && x.get("Access-Control-Request-Method") != ""
+}
+
+// allowSite adds the fields that let the asking site read a reply, if it may.
+func (x *exchange) allowSite() {
+	const exposed = "Age, Cache-Status, Content-Length, Content-Range, Date, ETag"
+	if slices.Contains(x.corsOrigins, "*") {
+		x.field("Access-Control-Allow-Origin", "*")
+		x.field("Access-Control-Expose-Headers", exposed)
+		return
+	}
+	x.field("Vary", "Origin")
+	if i := slices.Index(x.corsOrigins, x.site); i >= 0 {
+		x.field("Access-Control-Allow-Origin", x.corsOrigins[i])
+		x.field("Access-Control-Allow-Credentials", "true")
+		x.field("Access-Control-Expose-Headers", exposed)
+	}
+}
+
+func (x *exchange) answerPreflight() {
+	x.fields, x.result.status = x.fields[:0], http.StatusNoContent
+	x.allowSite()
+	x.field("Access-Control-Allow-Methods", "GET, HEAD, POST, OPTIONS")
+	x.field("Access-Control-Allow-Headers", "Authorization, Content-Type, Range, If-Range, If-None-Match, If-Modified-Since, "+
+		"CMCD-Object, CMCD-Request, CMCD-Session, CMCD-Status")
+	x.field("Access-Control-Max-Age", "86400")
+	x.out.head(http.StatusNoContent, x.fields, 0)
+	x.out.finish()
+}

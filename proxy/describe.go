@@ -64,7 +64,11 @@ func (p *Proxy) describe(f *fetch, kind segments.Kind, facts *manifestFacts) des
 	if !d.stored && f.Status != http.StatusOK && !origin.IsFailure(f.Status) && !f.exact {
 		d.shared = false // such as a 403, which may be for this viewer alone
 	}
+	if f.purpose == toPrefetch && f.Status != http.StatusOK {
+		d.shared = false // it may be there by the time that a viewer asks
+	}
 	d.stored = d.stored && d.shared
+	o.hints = takeHints(h)
 	p.setVary(o, f, facts)
 	takeCORS(o, h, f.site)
 	delete(h, "Set-Cookie")
@@ -87,7 +91,7 @@ func (p *Proxy) setLifetime(d *description, f *fetch, verdict httpcache.Verdict)
 	switch missing := f.Status == http.StatusNotFound || f.Status == http.StatusGone || origin.IsFailure(f.Status); {
 	case missing && d.kind.IsMedia():
 		byDefault(mediaErrorLifetime)
-		d.neverStale, d.stored = true, d.stored && !f.speculative
+		d.neverStale = true
 	case missing && d.kind == segments.Playlist:
 		byDefault(manifestErrorLifetime)
 		d.neverStale = true

@@ -48,8 +48,9 @@ type request struct {
 	site       string // the Origin field
 	// exact is set if the range is cached as it is, not as blocks.
 	exact bool
-	// speculative is set if no viewer has asked yet.
-	speculative bool
+	// purpose is set if the request is the proxy's own.
+	purpose     purpose
+	corsOrigins []string
 
 	conditional, guarded, forwarded, via bool
 }
@@ -205,6 +206,11 @@ func (p *Proxy) originHeader(r *request) http.Header {
 		appendMember(h, "X-Forwarded-For", r.peer.String())
 	}
 	appendMember(h, "Via", p.via)
+	delete(h, assistRequest)
+	if delete(h, assistEnabled); p.prefetcher != nil {
+		h.Set(assistEnabled, "1")
+		h.Set(assistRequest, map[bool]string{true: "1", false: "0"}[r.purpose == toPrefetch])
+	}
 	return h
 }
 

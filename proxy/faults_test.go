@@ -155,6 +155,7 @@ func TestSeededFaultsYieldNoWrongByteAndLeakNothing(t *testing.T) {
 	if n := os.Getenv("FAULT_REPLIES"); n != "" {
 		fixture.Must(fmt.Sscan(n, &replies))
 	}
+	t.Run("start what a process starts once", func(t *testing.T) { newRig(t, files).get("/a.ts").whole() })
 	goroutines, files := runtime.NumGoroutine(), descriptors()
 	var whole, broken atomic.Int64
 	t.Run("run", func(t *testing.T) {

@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -39,7 +40,11 @@ type fetch struct {
 func (p *Proxy) lead(a *attempt, s seat) (src source, err error) {
 	defer func() {
 		if !s.isAnnounced() { // an error or a panic must not strand those who joined
-			p.cache.conclude(s.flight, outcome{err: errors.Join(err, errAborted)}, nil)
+			failure := outcome{err: errors.Join(err, errAborted)}
+			if a.purpose == toPrefetch { // a viewer gets a try of its own
+				failure.err = errUnusable
+			}
+			p.cache.conclude(s.flight, failure, nil)
 			s.reader.Close()
 		}
 	}()
@@ -157,6 +162,7 @@ func (p *Proxy) revalidated(f *fetch) source {
 	f.Status, f.Response = stale.status, merged
 	d := p.describe(f, stale.kind, &manifestFacts{vary: pseudoVary(stale.vary)})
 	d.block, d.size, d.generation, d.gzipped = stale.block, stale.size, stale.generation, stale.gzipped
+	d.hints = cmp.Or(d.hints, stale.hints)
 	result, keep := outcome{originStatus: http.StatusNotModified}, func() { p.cache.forget(id) }
 	if d.shared {
 		result.entry = entry{d.object, stale.body}

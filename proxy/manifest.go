@@ -173,7 +173,7 @@ func (p *Proxy) learn(f *fetch, body []byte) *manifestFacts {
 		return facts
 	}
 	facts.live, facts.refresh = m.Live, cmp.Or(m.Refresh, assumedRefresh)
-	rs := *p.routes.Load()
+	rs := p.live.Load().routes
 	src := segments.Source{
 		Scope: f.route.scope, Key: f.Key, Requested: f.Requested, Received: f.Received,
 		Local: func(url string) (segments.ID, string, bool) {

@@ -52,6 +52,8 @@ type object struct {
 	// upstream is the Cache-Status of caches nearer the origin.
 	upstream           string
 	etag, lastModified string
+	// hints are the origin's references to what comes next, a line each.
+	hints string
 
 	kind segments.Kind
 	live bool
@@ -149,7 +151,7 @@ func (o *object) encode() []byte {
 		int64(o.scope), o.block, int64(o.status), o.size, flags, int64(o.kind),
 		o.requested, o.born, o.expires, o.staleUntil, o.fallbackUntil, int64(o.generation),
 	}
-	texts := []string{o.key, o.fields, o.cors, o.site, o.upstream, o.etag, o.lastModified, strings.Join(o.vary, ","), o.selector}
+	texts := []string{o.key, o.fields, o.cors, o.site, o.upstream, o.etag, o.lastModified, strings.Join(o.vary, ","), o.selector, o.hints}
 	b := make([]byte, 0, 256+len(o.key)+len(o.fields))
 	b = append(b, byte(len(numbers)), byte(len(texts)))
 	for _, n := range numbers {
@@ -165,7 +167,7 @@ var errBadObject = errors.New("unreadable metadata")
 
 func decodeObject(b []byte) (*object, error) {
 	var n [12]int64
-	var t [9]string
+	var t [10]string
 	if len(b) < 2 || int(b[0]) < len(n) || int(b[1]) < len(t) {
 		return nil, errBadObject
 	}
@@ -188,7 +190,7 @@ func decodeObject(b []byte) (*object, error) {
 		scope: segments.ID(n[0]), block: n[1], status: int(n[2]), size: n[3], kind: segments.Kind(n[5]),
 		anySite: n[4]&flagAnySite != 0, live: n[4]&flagLive != 0, neverStale: n[4]&flagNeverStale != 0,
 		requested: n[6], born: n[7], expires: n[8], staleUntil: n[9], fallbackUntil: n[10], generation: segments.ID(n[11]),
-		key: t[0], fields: t[1], cors: t[2], site: t[3], upstream: t[4], etag: t[5], lastModified: t[6], selector: t[8],
+		key: t[0], fields: t[1], cors: t[2], site: t[3], upstream: t[4], etag: t[5], lastModified: t[6], selector: t[8], hints: t[9],
 	}
 	if t[7] != "" {
 		o.vary = slices.Collect(strings.SplitSeq(t[7], ","))

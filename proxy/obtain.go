@@ -226,7 +226,11 @@ func (p *Proxy) tell(a *attempt) {
 		return
 	}
 	a.counted, a.wish = true, a.wishFor(a.piece, a.stored.object, 0)
-	if a.place.Kind == segments.Playlist || a.stored.loose || a.speculative {
+	if a.place.Kind == segments.Playlist || a.stored.loose || a.purpose == toPrefetch {
+		return
+	}
+	if a.purpose != forViewer {
+		p.prepareToWarm(a)
 		return
 	}
 	var wait time.Duration
@@ -241,7 +245,7 @@ func (p *Proxy) tell(a *attempt) {
 
 // wishFor describes a piece to the controller. The object is nil if it is not known yet.
 func (r *request) wishFor(pc piece, o *object, viewer segments.ID) admission.Request {
-	wish := admission.Request{Now: seconds(time.Now()), ID: pc.id(), Place: r.place, Viewer: viewer}
+	wish := admission.Request{Now: seconds(time.Now()), ID: pc.id(), Place: r.place, Viewer: viewer, Wanted: r.purpose >= toWarm}
 	if r.exact {
 		wish.Place.File = 0
 	}

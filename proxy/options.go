@@ -45,6 +45,13 @@ type Options struct {
 	RewriteURLs bool
 	// IgnoreClientRefresh disregards no-cache and max-age in requests.
 	IgnoreClientRefresh bool
+	// Prefetch fetches each viewer's next segments before they are asked for.
+	Prefetch bool
+	// CORSOrigins, if set, are the sites that may read replies, or "*". The proxy
+	// then answers for CORS, and the origin's CORS fields are dropped.
+	CORSOrigins []string
+	// SigningKeys, if set, are the keys of which a request must be signed with one.
+	SigningKeys []string
 	// TrustedProxies are the peers whose X-Forwarded-For is believed.
 	TrustedProxies []netip.Prefix
 

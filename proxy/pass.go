@@ -20,6 +20,10 @@ func (p *Proxy) pass(x *exchange, reason string) {
 		p.invalidate(x, resp.Header)
 	}
 	o := &object{status: resp.StatusCode, size: resp.ContentLength, block: whole, upstream: takeField(resp.Header, "Cache-Status")}
+	if len(x.corsOrigins) > 0 {
+		takeCORS(o, resp.Header, "")
+	}
+	delete(resp.Header, assistPath)
 	o.fields = formatFields(resp.Header)
 	src := source{entry: entry{object: o}, stream: resp.Body, forward: reason, tier: TierOrigin, verbatim: true, private: true}
 	p.reply(x, &src)

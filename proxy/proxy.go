@@ -19,18 +19,20 @@ import (
 	"golang.org/x/time/rate"
 
 	"mproxy/internal/httpcache"
+	"mproxy/internal/signing"
 	"mproxy/segments"
 )
 
 // Proxy serves viewers from its cache and its origins.
 type Proxy struct {
-	opts    Options
-	routes  atomic.Pointer[routes]
-	cache   *cache
-	cors    corsTable
-	log     *accessLog
-	count   counters
-	started time.Time
+	opts       Options
+	live       atomic.Pointer[reloadable]
+	prefetcher *prefetcher // nil if prefetch is off
+	cache      *cache
+	cors       corsTable
+	log        *accessLog
+	count      counters
+	started    time.Time
 	// via names this process in the Via field, by which it recognises a loop.
 	via string
 
@@ -48,7 +50,7 @@ type Proxy struct {
 // full, read-only or failing does not stop it: it is tried again as it runs.
 func New(opts Options) (*Proxy, error) {
 	opts.setDefaults()
-	rs, err := newRoutes(opts.Origins, opts.OriginTimeout)
+	live, err := newReloadable(&opts)
 	if err != nil {
 		return nil, err
 	}
@@ -57,7 +59,10 @@ func New(opts Options) (*Proxy, error) {
 		parsing: make(chan struct{}, 2), cors: newCORSTable(),
 		originWarnings: rate.Sometimes{Interval: 10 * time.Second}, manifestWarnings: rate.Sometimes{Interval: time.Minute},
 	}
-	p.routes.Store(&rs)
+	p.live.Store(live)
+	if opts.Prefetch {
+		p.prefetcher = newPrefetcher()
+	}
 	p.cache = newCache(&p.opts)
 	if opts.usesDisk() {
 		if err = p.cache.openDisk(&p.opts); isDiskTrouble(err) {
@@ -78,8 +83,35 @@ func New(opts Options) (*Proxy, error) {
 // Check reports what is wrong with opts, without opening the cache.
 func Check(opts Options) error {
 	opts.setDefaults()
-	_, err := newRoutes(opts.Origins, opts.OriginTimeout)
+	_, err := newReloadable(&opts)
 	return err
+}
+
+// reloadable is the part of the options that can change while the proxy runs.
+type reloadable struct {
+	routes      routes
+	corsOrigins []string
+	signingKeys []string
+}
+
+func newReloadable(opts *Options) (*reloadable, error) {
+	rs, err := newRoutes(opts.Origins, opts.OriginTimeout)
+	return &reloadable{rs, opts.CORSOrigins, opts.SigningKeys}, err
+}
+
+// Reload applies the origins, their timeout, the disk's budget, the CORS origins and the
+// signing keys of opts. Requests under way keep the old ones. On an error nothing changes.
+func (p *Proxy) Reload(opts Options) error {
+	opts.setDefaults()
+	live, err := newReloadable(&opts)
+	if err != nil {
+		return err
+	}
+	p.live.Swap(live).routes.close()
+	p.cache.mu.Lock()
+	defer p.cache.unlock()
+	p.cache.controller.SetBandwidth(opts.Cache.Bandwidth, opts.Cache.WriteBandwidth)
+	return nil
 }
 
 // Shutdown stops accepting, lets replies finish until ctx ends, cuts the rest, and
@@ -87,7 +119,7 @@ func Check(opts Options) error {
 func (p *Proxy) Shutdown(ctx context.Context) error {
 	p.server.shutdown(ctx, p.stop)
 	p.background.Wait()
-	p.routes.Load().close()
+	p.live.Load().routes.close()
 	p.log.close()
 	return p.cache.close()
 }
@@ -96,6 +128,9 @@ func (p *Proxy) Shutdown(ctx context.Context) error {
 // with prefix, or equal it if exact is set. It returns the number of bodies
 // dropped, once a restart cannot bring them back.
 func (p *Proxy) Purge(ctx context.Context, prefix string, exact bool) (int, error) {
+	if len(p.live.Load().signingKeys) > 0 {
+		prefix, _ = signing.Verify(prefix, nil, time.Time{}) // only to take any token out
+	}
 	prefix = p.opts.KeyRules.Split(prefix).Key
 	p.cors.answers.Purge()
 	return p.cache.purge(ctx, prefix, func(key string) bool {
@@ -133,11 +168,16 @@ func (p *Proxy) serve(x *exchange) {
 		x.refuse(status, problem)
 		return
 	}
+	if x.isPreflight() {
+		x.answerPreflight()
+		return
+	}
 	first := p.locate(&x.request)
 	if reason := x.bypass(); reason != "" {
 		p.pass(x, reason)
 		return
 	}
+	p.prefetchAhead(&x.request, first)
 	src, err := p.obtain(&x.request, first, nil)
 	switch {
 	case errors.Is(err, errNotCached) && x.directives.OnlyIfCached:
@@ -147,13 +187,19 @@ func (p *Proxy) serve(x *exchange) {
 	case err != nil:
 		p.refuseForOrigin(x, err)
 	default:
+		p.prefetchHinted(&x.request, src.object)
 		p.reply(x, &src)
 	}
 }
 
 // accept reads a request and routes it, or returns the status that refuses it.
 func (p *Proxy) accept(x *exchange) (status int, problem string) {
-	cmcd := x.scan()
+	cmcd, live := x.scan(), p.live.Load()
+	x.corsOrigins = live.corsOrigins
+	var unsigned error
+	if len(live.signingKeys) > 0 { // first, so that no token can reach the log
+		x.target, unsigned = signing.Verify(x.target, live.signingKeys, x.start)
+	}
 	x.address = x.viewerAddress(p.opts.TrustedProxies)
 	switch {
 	case !strings.HasPrefix(x.target, "/") || x.method == http.MethodConnect:
@@ -162,10 +208,12 @@ func (p *Proxy) accept(x *exchange) (status int, problem string) {
 		return http.StatusBadRequest, `the path may not have ".", ".." or a fragment`
 	case errors.Is(x.spanErr, httpcache.ErrTooManyRanges):
 		return http.StatusRequestedRangeNotSatisfiable, x.spanErr.Error()
+	case unsigned != nil && !x.isPreflight():
+		return http.StatusForbidden, unsigned.Error()
 	case x.via && strings.Contains(x.get("Via"), p.via):
 		return http.StatusLoopDetected, "the origin leads back to this proxy"
 	}
-	if x.route = p.routes.Load().find(x.host, x.target); x.route == nil {
+	if x.route = live.routes.find(x.host, x.target); x.route == nil {
 		return http.StatusNotFound, "no origin is configured for this host and path"
 	}
 	x.Target = p.opts.KeyRules.Split(x.target)

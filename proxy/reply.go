@@ -42,7 +42,9 @@ func (p *Proxy) reply(x *exchange, src *source) {
 	} else {
 		length = x.describe(src, status, span, length)
 	}
-	if !src.verbatim {
+	if len(x.corsOrigins) > 0 {
+		x.allowSite()
+	} else if !src.verbatim && x.purpose == forViewer {
 		x.fields = append(x.fields, p.corsFor(&x.request, src.object)...)
 	}
 	x.cacheStatus(src, status)
@@ -173,7 +175,9 @@ func (p *Proxy) sendBody(x *exchange, src *source, span httpcache.Range) error {
 			}
 		}
 		n, err := x.sendFrom(src, span)
-		p.count.bytes[src.tier].Add(n)
+		if x.purpose == forViewer {
+			p.count.bytes[src.tier].Add(n)
+		}
 		x.result.sent += n
 		if span.First += n; errors.Is(err, io.ErrUnexpectedEOF) && src.body != nil {
 			p.cache.drop(src.id.id()) // its file was cut short under us
@@ -254,7 +258,9 @@ func (x *exchange) refuse(status int, problem string) {
 	x.fields, x.result.status = x.fields[:0], status
 	x.field("Date", time.Now().UTC().Format(http.TimeFormat))
 	x.field("Content-Type", "text/plain; charset=utf-8")
-	x.field("Cache-Control", "no-store")
+	if x.field("Cache-Control", "no-store"); len(x.corsOrigins) > 0 {
+		x.allowSite()
+	}
 	x.out.head(status, x.fields, int64(len(text)))
 	if x.method != http.MethodHead {
 		_ = x.out.write([]byte(text)) // the viewer may have gone

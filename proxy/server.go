@@ -2,6 +2,7 @@ package proxy
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
@@ -29,6 +30,7 @@ const (
 type server struct {
 	proxy   *Proxy
 	http1   *fasthttp.Server
+	http2   http2Server
 	closing atomic.Bool
 	serving sync.WaitGroup // connections
 
@@ -51,6 +53,7 @@ func (s *server) init(p *Proxy) {
 		NoDefaultServerHeader: true, NoDefaultDate: true, NoDefaultContentType: true,
 		SecureErrorLogMessage: true, Logger: silence{}, LazyRequestTime: true,
 	}
+	s.http2.init(s)
 }
 
 type silence struct{}
@@ -105,6 +108,9 @@ func (s *server) serveConn(c *conn) {
 		}
 		_ = c.Close() // it may be closed already
 	}()
+	if secure, ok := c.Conn.(*tls.Conn); ok && s.http2.takes(c, secure) {
+		return
+	}
 	_ = s.http1.ServeConn(c) // a broken connection is the viewer's affair
 }
 
@@ -140,6 +146,7 @@ func (s *server) shutdown(ctx context.Context, stop func()) {
 		_ = ln.Close() // Serve may have closed it
 	}
 	s.mu.Unlock()
+	defer s.http2.shutdown(ctx)()
 	for s.closeConns(ctx.Err() != nil) > 0 && ctx.Err() == nil {
 		time.Sleep(acceptBackoff)
 	}

@@ -50,6 +50,8 @@ type Stats struct {
 	Unbuffered                               int64
 	BadManifests, Panics, RefusedConnections int64
 	Connections                              int
+	// Prefetches were started. Their bytes count as OriginBytes, and are later used or wasted.
+	Prefetches, PrefetchUsedBytes, PrefetchWastedBytes int64
 	// MemoryBytes is all that bodies take, in the memory tier or in transit.
 	MemoryBytes int64
 	// DiskFailing is set while the disk takes no writes.
@@ -80,6 +82,7 @@ type counters struct {
 	originRequests, originFailures, originBytes, originTime atomic.Int64
 	originLatency                                           [len(latencyBounds)]atomic.Int64
 	unbuffered, badManifests, panics, refusedConnections    atomic.Int64
+	prefetches, prefetchJoined                              atomic.Int64
 }
 
 func (c *counters) reply(r *result) {
@@ -120,6 +123,8 @@ func (p *Proxy) Stats() Stats {
 	p.cache.mu.Lock()
 	defer p.cache.unlock()
 	s.Cache = p.cache.controller.Stats()
+	s.Prefetches, s.PrefetchWastedBytes = c.prefetches.Load(), s.Cache.PrefetchWastedBytes
+	s.PrefetchUsedBytes = s.Cache.PrefetchUsedBytes + c.prefetchJoined.Load()
 	s.DiskFailing = p.opts.usesDisk() && (p.cache.disk == nil || p.cache.disk.Failing())
 	return s
 }

@@ -114,6 +114,12 @@ func (t *transfer) fillOne(f *flight, o *object, goOn bool) (next *flight, err e
 			if wish.Partial = wish.Partial && goOn; o.block == whole && o.status != http.StatusOK && o.status != http.StatusPartialContent {
 				wish.ID = f.id // an error stands for the piece that was asked for
 			}
+			if wish.Prefetched = t.purpose == toPrefetch && f.joined == 0; t.purpose == toPrefetch && !wish.Prefetched {
+				t.count.prefetchJoined.Add(body.Size)
+			}
+			if t.purpose == toPin {
+				c.apply(c.controller.Pin(wish.ID, true), 0, entry{})
+			}
 			c.store(&wish, entry{o, body})
 		}
 		if pc.block++; goOn && t.offset < t.end && !c.has(pc.id()) {

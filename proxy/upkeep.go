@@ -138,7 +138,7 @@ func (c *cache) purge(ctx context.Context, prefix string, match func(key string)
 		}
 	}
 	for id := range purged {
-		c.forget(id)
+		c.erase(id)
 	}
 	disk := c.disk
 	c.unlock()
@@ -151,14 +151,23 @@ func (c *cache) purge(ctx context.Context, prefix string, match func(key string)
 			c.mu.Lock()
 			// A hit on the old copy may have started a revalidation since.
 			c.doom(func(key string) bool { return key == s.Key })
-			c.forget(id)
+			c.erase(id)
 			c.unlock()
 		}
 	})
+	c.mu.Lock()
+	c.controller.Checkpoint(disk.SetNote) // for the pins
+	c.unlock()
 	if err = errors.Join(err, disk.Sync(ctx)); err != nil {
 		return len(purged), fmt.Errorf("the purge is not durable, so repeat it once the disk works: %w", err)
 	}
 	return len(purged), nil
+}
+
+// erase forgets a piece, and that it was pinned.
+func (c *cache) erase(id segments.ID) {
+	c.forget(id)
+	c.apply(c.controller.Pin(id, false), 0, entry{})
 }
 
 // invalidate drops one URL, after an unsafe method has changed it (RFC 9111, section 4.4).

@@ -147,8 +147,9 @@ func (f *file) setTitle(scope ID, name string) {
 }
 
 // Next returns the raw targets of up to n segments that follow p in its
-// manifest. It needs IndexOptions.KeepURLs.
-func (x *Index) Next(p Place, n int) []string {
+// manifest. If the query with which p was asked for is not the listed one, it is a
+// token of that viewer's, and replaces theirs. Next needs IndexOptions.KeepURLs.
+func (x *Index) Next(p Place, query string, n int) []string {
 	f, ok := x.files.Peek(p.File)
 	if !ok {
 		return nil
@@ -156,8 +157,15 @@ func (x *Index) Next(p Place, n int) []string {
 	i, _ := slices.BinarySearchFunc(f.order, p.Position+1, func(l location, position int64) int {
 		return cmp.Compare(l.position, position)
 	})
+	if i == 0 {
+		return nil
+	}
+	_, listed, _ := strings.Cut(f.order[i-1].target, "?")
 	var targets []string
 	for _, l := range f.order[i:min(i+n, len(f.order))] {
+		if query != listed {
+			l.target = strings.TrimSuffix(pathOf(l.target)+"?"+query, "?")
+		}
 		targets = append(targets, l.target)
 	}
 	return targets

@@ -97,7 +97,7 @@ func TestManifestsAddToInferenceOrReplaceIt(t *testing.T) {
 	fixture.Equal(t, "facts", fmt.Sprint(regular.Duration, regular.Count, regular.End), "2s 2 true")
 	fixture.Equal(t, "title", opaque.Title, regular.Title)
 	fixture.Equal(t, "opaque position", x.Locate(0, "/t/y/beef").Position, 1)
-	fixture.Equal(t, "next", strings.Join(x.Next(opaque, 3), " "), "/t/y/beef?t=1")
+	fixture.Equal(t, "next", strings.Join(x.Next(opaque, "t=2", 3), " "), "/t/y/beef?t=2")
 	fixture.Equal(t, "kinds", fmt.Sprint(x.Locate(0, "/k/1.ts?a").Kind, x.Locate(0, "/t/y/head").Kind, x.Locate(0, "/t/y/i").Kind), "key init manifest")
 }
 

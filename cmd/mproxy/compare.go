@@ -60,7 +60,7 @@ func compareCommand() *cobra.Command {
 	}
 	cmd.Flags().Var(config.Size.ListAt(&sizes), "disk-size", "disks to try; by default three, from the log's footprint")
 	cmd.Flags().Var(config.Rate.ListAt(&bandwidths), "disk-bandwidth", "caps on disk reads plus writes to try; 0 for none")
-	logs.add(cmd, []string{"lru", "min-uses", "s3fifo", "lfu+ic", "pooled-rbc+ic", "belady"})
+	logs.add(cmd, []string{"lru", "min-uses", "s3fifo", "lfu+ic", "pooled-rbc+ic", policies.Default, "belady"})
 	cmd.Flags().BoolVar(&csv, "csv", false, "print the results as CSV in place of the tables")
 	return cmd
 }

@@ -2,6 +2,8 @@ package main
 
 import (
 	"context"
+	"fmt"
+	"net"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -12,7 +14,7 @@ import (
 )
 
 func demoCommand() *cobra.Command {
-	opts := demo.Options{Listen: "127.0.0.1:0", Policy: policies.Default}
+	opts := demo.Options{Listen: "127.0.0.1:0", AdminListen: "127.0.0.1:0", Policy: policies.Default}
 	var duration time.Duration
 	cmd := &cobra.Command{
 		Use:   "demo",
@@ -33,6 +35,15 @@ func demoCommand() *cobra.Command {
 	flags := cmd.Flags()
 	flags.Var(config.Duration.At(&duration), "duration", "stop after this long, such as 30s; by default, run until Ctrl-C")
 	flags.Var(config.Address.At(&opts.Listen), "listen", "address for viewers; port 0 picks a free one")
+	flags.Var(loopbackAddress.At(&opts.AdminListen), "admin-listen", "loopback address for the dashboard")
 	flags.Var(config.PolicyName(false).At(&opts.Policy), "policy", "caching policy")
 	return cmd
 }
+
+// loopbackAddress is for a listener that has no token.
+var loopbackAddress = config.Text(config.Address.Name, func(text string) error {
+	if host, _, _ := net.SplitHostPort(text); !config.IsLoopback(host) {
+		return fmt.Errorf("%q is not a loopback address, such as %s", text, config.DefaultAdmin)
+	}
+	return nil
+})

@@ -47,7 +47,7 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	}
-	root.AddCommand(serveCommand(), checkCommand(), compareCommand(), planCommand(), generateCommand(), modelCommand(), demoCommand(), versionCommand())
+	root.AddCommand(serveCommand(args), checkCommand(), compareCommand(), planCommand(), generateCommand(), modelCommand(), demoCommand(), purgeCommand(), warmCommand(), signCommand(), versionCommand())
 	root.SetArgs(args)
 	root.SetOut(stdout)
 	root.SetErr(stderr)

@@ -4,6 +4,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"mproxy/internal/config"
+	"mproxy/internal/policies"
 	"mproxy/internal/study"
 )
 
@@ -28,6 +29,6 @@ func planCommand() *cobra.Command {
 		},
 	}
 	cmd.Flags().Var(config.Number(0.001, 1).At(&target), "target", "byte hit ratio to reach, such as 0.8 or 80%")
-	logs.add(cmd, []string{"lru", "s3fifo", "lfu+ic"})
+	logs.add(cmd, []string{"lru", "s3fifo", "lfu+ic", policies.Default})
 	return cmd
 }

@@ -3,11 +3,13 @@
 package config
 
 import (
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"log/slog"
 	"net"
 	"net/netip"
+	"net/url"
 	"os"
 	"path/filepath"
 	"strconv"
@@ -22,10 +24,24 @@ import (
 	"mproxy/segments"
 )
 
+const (
+	// DefaultAdmin is where the admin listener is, unless it is set.
+	DefaultAdmin = "127.0.0.1:9090"
+	// Off turns the admin listener off.
+	Off = "off"
+	// minSecret is the fewest characters in a token or a key.
+	minSecret = 16
+)
+
 // Settings are all that serve and check take.
 type Settings struct {
 	File   string
 	Listen string
+
+	TLSListen, TLSCert, TLSKey string
+	AdminListen, AdminToken    string
+	Pprof                      bool
+
 	// Origin takes every request that none of Origins does.
 	Origin  Origin
 	Origins []Origin
@@ -109,7 +125,26 @@ var (
 	}, Duration.Format}
 
 	// Address is the kind of an address to listen on.
-	Address = Text("[HOST]:PORT", checkAddress)
+	Address      = Text("[HOST]:PORT", checkAddress)
+	addressOrOff = Text(Address.Name, func(text string) error {
+		if text == Off {
+			return nil
+		}
+		return checkAddress(text)
+	})
+	// Secret is the kind of a token or a key. An error never repeats it.
+	Secret = Text("SECRET", func(text string) error {
+		if len(text) < minSecret {
+			return fmt.Errorf("a secret needs at least %d characters; try: openssl rand -hex 16", minSecret)
+		}
+		return nil
+	})
+	site = Text("SITE", func(text string) error {
+		if u, err := url.Parse(text); text != "*" && (err != nil || u.Host == "" || u.Scheme+"://"+u.Host != text) {
+			return fmt.Errorf("%q is not a site; use * or SCHEME://HOST[:PORT], with no path", text)
+		}
+		return nil
+	})
 )
 
 func checkAddress(text string) error {
@@ -130,7 +165,8 @@ func defaultCacheDir() string {
 // Flags sets s to its defaults and adds its settings to flags.
 func (s *Settings) Flags(flags *pflag.FlagSet) {
 	*s = Settings{
-		Listen: ":8080", CacheDir: defaultCacheDir(), Policy: policies.Default, DiskSize: 10 << 30, MemorySize: 256 << 20,
+		Listen: ":8080", TLSListen: ":8443", AdminListen: DefaultAdmin,
+		CacheDir: defaultCacheDir(), Policy: policies.Default, DiskSize: 10 << 30, MemorySize: 256 << 20,
 		LogLevel: "info", LogFormat: "text", ShutdownTimeout: 30 * time.Second,
 		proxy: proxy.Options{
 			MediaLifetime: proxy.DefaultMediaLifetime, OriginTimeout: proxy.DefaultOriginTimeout,
@@ -143,6 +179,12 @@ func (s *Settings) Flags(flags *pflag.FlagSet) {
 	flags.Var(file.At(&s.File), "config", "YAML file of settings")
 	s.Origin.flags(flags, "origin", "origin-")
 	flags.Var(Address.At(&s.Listen), "listen", "address for viewers")
+	flags.Var(file.At(&s.TLSCert), "tls-cert", "PEM certificate chain; with --tls-key, it turns on TLS and HTTP/2 for viewers")
+	flags.Var(file.At(&s.TLSKey), "tls-key", "PEM private key")
+	flags.Var(Address.At(&s.TLSListen), "tls-listen", "address for viewers over TLS")
+	flags.Var(addressOrOff.At(&s.AdminListen), "admin-listen", "address for the dashboard, metrics and API, or off")
+	flags.Var(Secret.At(&s.AdminToken), "admin-token", "token for the admin listener; needed unless it is on loopback")
+	flags.BoolVar(&s.Pprof, "pprof", false, "serve /debug/pprof/ on the admin listener")
 
 	flags.Var(Text("DIR", nil).At(&s.CacheDir), "cache-dir", "folder for the disk cache")
 	flags.Var(PolicyName(false).At(&s.Policy), "policy",
@@ -157,6 +199,9 @@ func (s *Settings) Flags(flags *pflag.FlagSet) {
 	flags.BoolVar(&p.NoLiveCap, "no-live-cap", false, "trust the lifetime that the origin gives a live manifest")
 	flags.BoolVar(&p.RewriteURLs, "rewrite-urls", false, "point absolute URLs of the origin in manifests at the proxy")
 	flags.BoolVar(&p.IgnoreClientRefresh, "ignore-client-refresh", false, "disregard no-cache and max-age in requests")
+	flags.BoolVar(&p.Prefetch, "prefetch", false, "fetch each viewer's next segments before they are asked for")
+	flags.Var(site.ListAt(&p.CORSOrigins), "cors-origins", "answer for CORS at the proxy, allowing these sites, or *")
+	flags.Var(Secret.ListAt(&p.SigningKeys), "signing-keys", "refuse requests that are not signed with one of these keys")
 	flags.Var(network.ListAt(&p.TrustedProxies), "trusted-proxies", "peers whose X-Forwarded-For is believed")
 
 	flags.Var(timeout.At(&p.OriginTimeout), "origin-timeout", "longest wait for the origin's header, or for more of its body")
@@ -188,6 +233,12 @@ func (s *Settings) Proxy() (proxy.Options, error) {
 	if len(origins) == 0 {
 		return opts, errors.New("no origin is set; give --origin URL, MPROXY_ORIGIN, or origin in the --config file")
 	}
+	if host, _, _ := net.SplitHostPort(s.AdminListen); s.AdminListen != Off && s.AdminToken == "" && !IsLoopback(host) {
+		return opts, fmt.Errorf("admin-listen: %s can be reached from other machines, so set admin-token too, or use %s", s.AdminListen, DefaultAdmin)
+	}
+	if _, err := s.Certificate(); err != nil {
+		return opts, err
+	}
 	for _, o := range origins {
 		built, err := o.build()
 		if err != nil {
@@ -202,4 +253,24 @@ func (s *Settings) Proxy() (proxy.Options, error) {
 	cfg.DiskSize, cfg.MemorySize, cfg.Bandwidth, cfg.WriteBandwidth = s.DiskSize, s.MemorySize, s.Bandwidth, s.WriteBandwidth
 	opts.Cache, opts.CacheDir, opts.KeyRules, opts.Patterns = cfg, s.CacheDir, s.Engine.Rules, s.Engine.Patterns
 	return opts, proxy.Check(opts)
+}
+
+// Certificate loads the viewers' certificate, or returns nil if TLS is off.
+func (s *Settings) Certificate() (*tls.Certificate, error) {
+	if s.TLSCert == "" && s.TLSKey == "" {
+		return nil, nil
+	} else if s.TLSCert == "" || s.TLSKey == "" {
+		return nil, errors.New("tls-cert and tls-key must be set together")
+	}
+	certificate, err := tls.LoadX509KeyPair(s.TLSCert, s.TLSKey)
+	if err != nil {
+		return nil, fmt.Errorf("tls-cert and tls-key: %w", err)
+	}
+	return &certificate, nil
+}
+
+// IsLoopback reports whether a host name or address can only mean this machine.
+func IsLoopback(host string) bool {
+	address, err := netip.ParseAddr(strings.Trim(host, "[]"))
+	return strings.EqualFold(host, "localhost") || err == nil && address.IsLoopback()
 }

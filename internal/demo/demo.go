@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"mproxy/admission"
+	"mproxy/internal/admin"
 	"mproxy/internal/policies"
 	"mproxy/internal/units"
 	"mproxy/proxy"
@@ -27,7 +28,7 @@ const (
 )
 
 // Options configure the demo.
-type Options struct{ Listen, Policy string }
+type Options struct{ Listen, AdminListen, Policy string }
 
 // Run runs the demo until ctx ends, reporting to out.
 func Run(ctx context.Context, out io.Writer, opts Options) (err error) {
@@ -50,6 +51,14 @@ func Run(ctx context.Context, out io.Writer, opts Options) (err error) {
 		return err
 	}
 	defer func() { err = errors.Join(err, p.Shutdown(ctx)) }()
+	operator := admin.New(p, admin.Options{Policy: opts.Policy})
+	defer operator.Close()
+	dashboard, stopDashboard, err := serveHTTP(opts.AdminListen, operator)
+	if err != nil {
+		return err
+	}
+	defer stopDashboard()
+	operator.SetReady(true)
 	ln, err := net.Listen("tcp", opts.Listen)
 	if err != nil {
 		return err
@@ -58,7 +67,7 @@ func Run(ctx context.Context, out io.Writer, opts Options) (err error) {
 	base := urlOf(ln)
 	fmt.Fprintf(out, "mproxy is caching %d generated films with %s, in %s of disk and %s of memory.\n\n",
 		titles, opts.Policy, units.Size(diskSize), units.Size(memorySize))
-	fmt.Fprintf(out, "  Play:       %s%smaster.m3u8\n              (in VLC, ffplay or Safari)\n\n", base, titlePath(0))
+	fmt.Fprintf(out, "  Play:       %s%smaster.m3u8  (in VLC, ffplay or Safari)\n  Dashboard:  %s/\n\n", base, titlePath(0), dashboard)
 
 	var viewers sync.WaitGroup
 	defer viewers.Wait()

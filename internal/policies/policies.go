@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"mproxy/admission"
+	"mproxy/forecast"
 	"mproxy/internal/baseline"
 	"mproxy/internal/spill"
 	"mproxy/lfuic"
@@ -14,7 +15,7 @@ import (
 )
 
 // Default is the policy used when none is named.
-const Default = "lfu+ic"
+const Default = "forecast+forecast"
 
 // Options tune the policies that have something to tune.
 type Options struct {
@@ -53,6 +54,7 @@ var disk = []entry{
 	{name: "lfu-intervals", make: func(o Options) admission.NewPolicy { return lfuic.LFUIntervals(o.IntervalShare) }},
 	{name: "rbc", make: plain(rbc.RBC)},
 	{name: "pooled-rbc", make: plain(rbc.Pooled)},
+	{name: "forecast", make: plain(forecast.New)},
 	{name: "lru", make: plain(baseline.LRU)},
 	{name: "min-uses", make: plain(baseline.MinUses)},
 	{name: "s3fifo", make: plain(baseline.S3FIFO)},
@@ -67,6 +69,7 @@ var memory = []entry{
 	{name: "pic", make: plain(lfuic.PIC)},
 	{name: "hbm", make: func(o Options) admission.NewPolicy { return lfuic.HBM(o.LoopThreshold) }},
 	{name: "multipool", make: func(o Options) admission.NewPolicy { return lfuic.MultiPool(o.CachingWindow) }},
+	{name: "forecast", make: plain(forecast.New)},
 	{name: "lru", make: plain(baseline.LRU)},
 	{name: "none", make: plain(nil)},
 	{name: "mru", make: plain(baseline.MRU), simulatedOnly: true},

@@ -92,6 +92,10 @@ func (m *mirror) exercise(random *rand.Rand, steps int) float64 {
 		if random.IntN(100) == 0 {
 			m.apply(m.Forget(r.ID), 0)
 		}
+		if random.IntN(150) == 0 {
+			m.apply(m.Pin(r.ID, random.IntN(2) == 0), 0)
+		}
+		r.Wanted, r.Prefetched = random.IntN(100) == 0, random.IntN(20) == 0
 		plan := m.Lookup(&r)
 		missed := plan.From == admission.Origin && plan.Unread == admission.Admitted
 		if m.apply(plan, r.ID); missed {

@@ -20,9 +20,11 @@ import (
 type Process struct {
 	// Address is where it listens, and Dir where it keeps its files.
 	Address, Dir string
-	cmd          *exec.Cmd
-	logPath      string
-	exited       chan struct{}
+	// Admin is the address of an mproxy's admin listener.
+	Admin   string
+	cmd     *exec.Cmd
+	logPath string
+	exited  chan struct{}
 }
 
 // FreeAddress returns a loopback address that nothing listens on.

@@ -9,9 +9,13 @@ import (
 
 // Mproxy runs "mproxy serve" with its cache in dir. Later flags override the defaults.
 func Mproxy(binary, dir, origin string, flags ...string) (*Process, error) {
-	address := FreeAddress()
-	args := []string{"serve", "--origin", origin, "--listen", address, "--cache-dir", filepath.Join(dir, "cache")}
-	return Start(Command(binary, append(args, flags...)...), dir, address)
+	address, admin := FreeAddress(), FreeAddress()
+	args := []string{"serve", "--origin", origin, "--listen", address, "--admin-listen", admin, "--cache-dir", filepath.Join(dir, "cache")}
+	p, err := Start(Command(binary, append(args, flags...)...), dir, address)
+	if err == nil {
+		p.Admin = admin
+	}
+	return p, err
 }
 
 // Nginx runs nginx in dir, with directives for its http and server blocks.

@@ -1,0 +1,96 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/url"
+	"path"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"mproxy/internal/admin"
+	"mproxy/internal/config"
+	"mproxy/internal/units"
+	"mproxy/internal/warm"
+)
+
+func warmCommand() *cobra.Command {
+	var (
+		selection  warm.Selection
+		minutes    float64
+		pin, unpin bool
+		client     = admin.Client{Address: config.DefaultAdmin}
+	)
+	cmd := &cobra.Command{
+		Use:   "warm URL",
+		Short: "Load a title into a running proxy",
+		Long: "Warm reads the manifest at URL, which is on the proxy, and has the proxy put its media on disk.\n" +
+			"It writes only while the disk's budget is idle. The policy may evict it later, unless it is pinned.",
+		Example: "  mproxy warm http://localhost:8080/films/up/master.m3u8 --renditions 1080p,720p --minutes 10 --pin",
+		Args:    cobra.ExactArgs(1),
+	}
+	flags := cmd.Flags()
+	flags.Var(config.Text("NAME", nil).ListAt(&selection.Renditions), "renditions", "only video whose playlist or representation id holds one of these, or with this bandwidth")
+	flags.Var(config.Number(0, 1e5).At(&minutes), "minutes", "only this much of the opening; 0 for all")
+	flags.BoolVar(&pin, "pin", false, "keep it on disk until it is unpinned or purged")
+	flags.BoolVar(&unpin, "unpin", false, "hand it back to the policy")
+	flags.Var(config.Text("HOST:PORT", nil).At(&client.Address), "admin", "the proxy's admin listener")
+	cmd.MarkFlagsMutuallyExclusive("pin", "unpin")
+	token := tokenFlag(cmd)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		u, err := url.Parse(args[0])
+		if err != nil || u.Host == "" {
+			return errors.New("give the manifest's URL on the proxy, such as http://localhost:8080/films/up/master.m3u8")
+		}
+		ctx := cmd.Context()
+		selection.Opening, client.Token = time.Duration(minutes*float64(time.Minute)), token()
+		items, err := warm.List(ctx, args[0], selection)
+		if err != nil {
+			return failed(err)
+		}
+		load := func(ctx context.Context, item warm.Item) (int64, error) {
+			result := admin.Result{Bytes: new(int64)}
+			err := client.Call(ctx, "/api/warm", admin.WarmRequest{URL: item.URL, Offset: item.Offset, Length: item.Length, Pin: pin, Unpin: unpin}, &result)
+			return *result.Bytes, err
+		}
+		if !flags.Changed("admin") && !pin && !unpin && !administers(ctx, client, u) {
+			fmt.Fprintf(cmd.ErrOrStderr(), "warning: this proxy's admin listener is not at %s, so warming as a viewer would; see --admin\n", client.Address)
+			load = warm.AsViewer
+		}
+		var total int64
+		show := progress(cmd, "warming")
+		for i, item := range items {
+			size, err := load(ctx, item)
+			if err != nil {
+				name, _, _ := strings.Cut(item.URL, "?") // neither its folder nor its query, which may hold a token
+				return failed(fmt.Errorf("%q, after %d of %d: %w", path.Base(name), i, len(items), err))
+			}
+			total += size
+			show(i+1, len(items))
+		}
+		verb := map[bool]string{true: "Pinned", false: "Loaded"}[pin]
+		if unpin {
+			verb = "Unpinned"
+		}
+		fmt.Fprintf(cmd.OutOrStdout(), "%s %d segments, %s.\n", verb, len(items), units.Size(total))
+		return nil
+	}
+	return cmd
+}
+
+// administers reports whether an admin listener belongs to the proxy at a URL.
+func administers(ctx context.Context, client admin.Client, u *url.URL) bool {
+	var status admin.Status
+	if !config.IsLoopback(u.Hostname()) || client.Call(ctx, "/api/status", nil, &status) != nil {
+		return false
+	}
+	return slices.ContainsFunc(status.Listen, func(address string) bool {
+		_, port, _ := net.SplitHostPort(address)
+		return port == u.Port() || u.Port() == "" && (port == "80" || port == "443")
+	})
+}

@@ -1,0 +1,232 @@
+// Package forecast is mproxy's own policy. It keeps the segments that are expected to
+// bring the most hits for the time that they take up space.
+//
+// Three sources of hits add up: viewers now behind a segment, viewers who have just
+// passed it and may rewind, and viewers yet to come. How often titles start, how far
+// viewers get, which renditions they watch, and how they switch and rewind are all learnt
+// from past requests. LFU, interval caching and PIC are each a special case. An object
+// that is not video has only its own history of frequency and recency.
+//
+// Memory is free to write, so it takes whatever is worth more than its worst. The disk is
+// charged for a write, and takes only what is expected to repay it. Short-lived worth thus
+// stays in memory.
+package forecast
+
+import (
+	"math"
+
+	"mproxy/admission"
+)
+
+// What the disk is charged for a write, in hits. These were tuned on synthetic audiences:
+// half the charge buys about a point of hit ratio on lectures, for half as many writes again.
+const (
+	writePrice = 0.1
+	// Less is known of a lone object, and most of its hits follow its first request.
+	loneWritePrice = 0.015
+	// pressedWritePrice is added as the budget for writes runs out.
+	pressedWritePrice = 2.0
+)
+
+type policy struct {
+	*model
+	tier *admission.Tier
+	// learns is set for the one tier that feeds the model.
+	learns bool
+	// held has the history of each lone object. A title's segments need none.
+	held    *admission.Table[*history]
+	victims victimPool
+	// scratch is reused, and lone is the history of the lone object being asked for.
+	scratch prospects
+	lone    history
+}
+
+// New returns the policy for either tier. If both have it, they share what is learnt.
+func New(t *admission.Tier) admission.Policy {
+	p := &policy{tier: t, held: admission.NewTable[*history](t)}
+	if disk := p.peer(); disk != nil {
+		p.model = disk.model
+	} else {
+		p.model, p.learns = newModel(t), true
+	}
+	return p
+}
+
+// peer returns the other tier's policy, if that is forecast too.
+func (p *policy) peer() *policy {
+	other, _ := p.tier.Other().Policy().(*policy)
+	return other
+}
+
+func standsAlone(s *admission.Segment) bool { return s.File == nil || s.File.Title == nil }
+
+// historyOf returns the history of a lone object if either tier holds it.
+func (p *policy) historyOf(s *admission.Segment) *history {
+	if p.held.Has(s) {
+		return *p.held.Get(s)
+	}
+	if peer := p.peer(); peer != nil && peer.held.Has(s) {
+		return *peer.held.Get(s)
+	}
+	return nil
+}
+
+func (p *policy) Observe(a *admission.Access) {
+	switch s := a.Segment; {
+	case !p.learns:
+	case !standsAlone(s):
+		if a.Viewer != nil {
+			p.observe(a)
+		}
+	case p.historyOf(s) != nil:
+		p.loners.observe(p.historyOf(s), p.tier.Now())
+	default:
+		h := p.stranger(s.ID)
+		p.loners.observe(&h, p.tier.Now())
+		p.remember(s.ID, h)
+	}
+	// A segment's worth falls most when its last follower has read it.
+	if s := a.Segment; p.held.Has(s) && p.tier.Free() < 4*s.Size {
+		p.victims.insert(candidate{s, p.worth(s)})
+	}
+}
+
+func (p *policy) Left(v *admission.Viewer, f *admission.File, position int64) {
+	if p.learns && v.Gone {
+		p.gone(v, f, position)
+	}
+}
+
+// prospectsOf returns a segment's prospects, which are valid until the next call.
+func (p *policy) prospectsOf(s *admission.Segment) *prospects {
+	out := &p.scratch
+	if !standsAlone(s) {
+		p.foresee(out, s)
+		return out
+	}
+	h := p.historyOf(s)
+	if h == nil {
+		p.lone = p.stranger(s.ID)
+		h = &p.lone
+	}
+	out.count, out.history, out.rates = 0, h, &p.loners
+	out.fromTop, out.anyTime, out.delay, out.rewinding, out.rewinds = 0, 1, 0, 0, 0
+	return out
+}
+
+// worth returns a segment's hits a second in this tier.
+func (p *policy) worth(s *admission.Segment) float64 {
+	if p.tier.Level() == admission.Disk || !p.tier.Other().Holds(s) {
+		return p.prospectsOf(s).worth()
+	}
+	// A second copy helps only as far as the disk is short of bandwidth.
+	if pressure := p.tier.Budget().ReadPressure(p.tier.Now()); pressure > 0 {
+		return pressure * p.prospectsOf(s).worth()
+	}
+	return 0
+}
+
+func (p *policy) Admit(a *admission.Access) admission.Reason {
+	if p.tier.Level() == admission.Memory {
+		return p.admitToMemory(a.Segment)
+	}
+	return p.admitToDisk(a)
+}
+
+func (p *policy) admitToMemory(s *admission.Segment) admission.Reason {
+	worth := p.worth(s)
+	if worth == 0 && p.tier.Other().Holds(s) {
+		return admission.OnDisk
+	}
+	if p.tier.Cost(s) > p.tier.Free() && worth <= p.price() {
+		return admission.Unpopular
+	}
+	return p.makeRoom(s)
+}
+
+func (p *policy) admitToDisk(a *admission.Access) admission.Reason {
+	s, pressure := a.Segment, p.tier.Budget().WritePressure(p.tier.Now())
+	if p.tier.Cost(s) <= p.tier.Free() && pressure < 0.5 {
+		return admission.Admitted
+	}
+	price := max(p.price(), math.SmallestNonzeroFloat32)
+	future := p.prospectsOf(s)
+	gain, lasting := future.gain(price)
+	charge := pressedWritePrice*pressure*pressure + writePrice
+	if standsAlone(s) {
+		charge += loneWritePrice - writePrice
+	}
+	switch {
+	case gain <= 0:
+		return admission.Unpopular
+	case gain < charge:
+		return admission.NotWorthAWrite
+	case lasting < charge && !p.victims.demoting && p.memoryWouldKeep(s, future.worth()):
+		return admission.NotWorthAWrite
+	}
+	// The price is an estimate, so the segment that would really go has the last word.
+	if p.tier.Cost(s) > p.tier.Free() {
+		victim, worth := p.worst()
+		if worth > price {
+			if gain, _ = p.prospectsOf(s).gain(worth); gain < charge {
+				p.victims.insert(candidate{victim, worth})
+				return admission.Unpopular
+			}
+		}
+		p.tier.Evict(victim)
+	}
+	return p.makeRoom(s)
+}
+
+func (p *policy) memoryWouldKeep(s *admission.Segment, worth float64) bool {
+	m := p.peer()
+	if m == nil || m.tier.Cost(s) > m.tier.Capacity() {
+		return false
+	}
+	return m.tier.Holds(s) || m.tier.Cost(s) <= m.tier.Free() || worth > m.victims.price
+}
+
+func (p *policy) makeRoom(s *admission.Segment) admission.Reason {
+	for p.tier.Cost(s) > p.tier.Free() {
+		p.Shed()
+	}
+	return admission.Admitted
+}
+
+// Shed evicts the worst segment that sampling has found. Memory offers it to the disk first.
+func (p *policy) Shed() {
+	victim, worth := p.worst()
+	if disk := p.peer(); disk != nil && p.tier.Level() == admission.Memory && !disk.tier.Holds(victim) && worth > disk.victims.price {
+		disk.victims.demoting = true
+		disk.tier.Offer(victim)
+		disk.victims.demoting = false
+	}
+	p.tier.Evict(victim)
+}
+
+func (p *policy) Added(s *admission.Segment) {
+	var h *history
+	if standsAlone(s) {
+		if h = p.historyOf(s); h == nil {
+			h = new(p.stranger(s.ID))
+			delete(p.strangers, s.ID)
+		}
+		if h.Clock == 0 { // it was found on disk, so it counts as asked for once, a while ago
+			h.Counts[scales-1], h.Counts[scales-2], h.Clock = firstWeight, firstWeight, max(p.loners.Clock, 1)
+		}
+	}
+	p.held.Add(s, h)
+}
+
+func (p *policy) Removed(s *admission.Segment) {
+	h := *p.held.Get(s)
+	if p.held.Remove(s); h != nil && p.historyOf(s) == nil {
+		p.remember(s.ID, *h)
+	}
+}
+
+// Worth returns the hits a second that a segment is expected to bring, and what it
+// takes to stay in this tier.
+func (p *policy) Worth(s *admission.Segment) (worth, price float64) {
+	return p.prospectsOf(s).worth(), p.victims.price
+}

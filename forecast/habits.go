@@ -1,0 +1,176 @@
+package forecast
+
+import (
+	"math"
+	"math/bits"
+)
+
+// buckets divide a count of segments into half octaves, up to 65,536.
+const buckets = 32
+
+func bucket(x float64) int {
+	n := uint(min(max(x, 0), 65_535))
+	if n < 4 {
+		return int(n)
+	}
+	octave := bits.Len(n) - 1
+	return 2*octave + int(n>>(octave-1)&1)
+}
+
+// lowest returns the smallest count in a bucket.
+func lowest(b int) float64 {
+	if b < 4 {
+		return float64(b)
+	}
+	return float64(int(2+b&1) << (b/2 - 1))
+}
+
+// tally counts how often something happened, out of the times that it could have.
+type tally struct{ Events, Trials float64 }
+
+func (t *tally) add(happened bool) {
+	if t.Trials++; happened {
+		t.Events++
+	}
+}
+
+// chance returns the observed frequency, drawn towards a prior worth some trials.
+func (t *tally) chance(prior, trials float64) float64 {
+	return (t.Events + prior*trials) / (t.Trials + trials)
+}
+
+func (t *tally) age(kept float64) { t.Events, t.Trials = t.Events*kept, t.Trials*kept }
+
+// Viewers are of two sorts, which leave at different rates.
+const (
+	fromTheTop = iota
+	fromTheMiddle
+	sorts
+)
+
+// Rendition shares are learnt in two phases, since players start low and then climb.
+const (
+	opening = iota
+	cruising
+	phases
+
+	openingSegments = 3
+	// rateClasses group renditions by track and half octave of size, across titles.
+	rateClasses = 3 * buckets
+)
+
+// habits are how viewers behave, counted over all titles.
+type habits struct {
+	// Leaving is by the segments that a viewer has played.
+	Leaving [sorts][buckets]tally
+	// A viewer who got some segments further read the one there from the Same file, or from
+	// an Other. Otherwise it skipped it.
+	Same, Other [buckets]tally
+	// Rewinds counts them by length, and Plays the segments played. The second of each
+	// is for viewers who have just rewound.
+	Rewinds [2][buckets]float64
+	Plays   [2]float64
+	// Gaps counts the times between requests, in quarters of a segment's usual time.
+	Gaps [buckets]float64
+	// Pace is real seconds in Events, over the seconds of media in Trials.
+	Pace tally
+	// Joins counts how far behind the edge a live channel's viewers start.
+	Joins [buckets]float64
+	// Chosen counts how often a rendition of each class was the one watched.
+	Chosen [phases][rateClasses]tally
+}
+
+// outlook is the tables that follow from habits. It is rebuilt every so often.
+type outlook struct {
+	// hazard is the chance of leaving after a segment, and cumulative its sum up to each bucket.
+	hazard, cumulative [sorts][buckets]float64
+	same, other        [buckets]float64
+	// rewindsOver is the rewinds per segment played that go back at least so far, and
+	// rewindsAhead their sum as the viewer moves on from there.
+	rewindsOver, rewindsAhead [2][buckets]float64
+	// gapsOver is the share of gaps longer than each.
+	gapsOver [buckets]float64
+	pace     float64
+	// visit is the segments that a viewer who starts in the middle plays.
+	visit float64
+	// catchUp is the chance that a new viewer of a live channel comes to a segment so far behind the edge.
+	catchUp [buckets]float64
+}
+
+// left returns the cumulative hazard after some segments.
+func (o *outlook) left(sort int, played float64) float64 {
+	b := bucket(played)
+	return o.cumulative[sort][b] + o.hazard[sort][b]*(played-lowest(b))
+}
+
+// rebuild also fades the habits, so that they follow a changing audience.
+func (o *outlook) rebuild(h *habits, kept float64) {
+	h.Pace.age(kept)
+	o.pace = math.Max(h.Pace.chance(1, 1e-9), 1e-6)
+	for sort := range sorts {
+		hazard, sum := 0.02, 0.0
+		for b := range buckets {
+			h.Leaving[sort][b].age(kept)
+			hazard = h.Leaving[sort][b].chance(hazard*0.8, 1/hazard) // the bucket before is the prior
+			hazard = min(max(hazard, 1e-6), 0.9)
+			o.hazard[sort][b], o.cumulative[sort][b] = -math.Log1p(-hazard), sum
+			sum += o.hazard[sort][b] * (lowest(b+1) - lowest(b))
+		}
+	}
+	same, other := 1.0, 0.0
+	o.visit = 0
+	for b := range buckets {
+		h.Same[b].age(kept)
+		h.Other[b].age(kept)
+		same, other = h.Same[b].chance(same, 8), h.Other[b].chance(other, 8)
+		o.same[b], o.other[b] = same, other
+		o.visit += math.Exp(-o.cumulative[fromTheMiddle][b]) * min(lowest(b+1)-lowest(b), 1/o.hazard[fromTheMiddle][b])
+	}
+	for lately := range h.Rewinds {
+		h.Plays[lately] *= kept
+		over, ahead := 0.0, 0.0
+		for b := buckets - 1; b >= 0; b-- {
+			h.Rewinds[lately][b] *= kept
+			here := h.Rewinds[lately][b] / (h.Plays[lately] + 100)
+			o.rewindsOver[lately][b], over = over+here/2, over+here
+			ahead += o.rewindsOver[lately][b] * (lowest(b+1) - lowest(b))
+			o.rewindsAhead[lately][b] = ahead
+		}
+	}
+	shareOver(&h.Gaps, &o.gapsOver, kept)
+	o.rebuildCatchUp(h, kept)
+	for phase := range phases {
+		for class := range rateClasses {
+			h.Chosen[phase][class].age(kept)
+		}
+	}
+}
+
+func shareOver(counts, shares *[buckets]float64, kept float64) {
+	sum := 0.0
+	for b := buckets - 1; b >= 0; b-- {
+		counts[b] *= kept
+		shares[b], sum = sum+counts[b]/2, sum+counts[b]
+	}
+	for b := range shares {
+		// Until there is evidence, a viewer is as likely to be gone as slow after two segments.
+		prior := 1 / (1 + math.Pow(lowest(b)/8, 4))
+		shares[b] = (shares[b] + prior) / (sum + 1)
+	}
+}
+
+func (o *outlook) rebuildCatchUp(h *habits, kept float64) {
+	joins := 1.0
+	for b := range buckets {
+		h.Joins[b] *= kept
+		joins += h.Joins[b]
+	}
+	for behind := range buckets {
+		o.catchUp[behind] = h.Joins[behind] / 2 / joins
+		for b := behind + 1; b < buckets; b++ {
+			if h.Joins[b] > 0 {
+				o.catchUp[behind] += h.Joins[b] / joins * fade(o.left(fromTheMiddle, (lowest(b)+lowest(b+1)-lowest(behind)-lowest(behind+1))/2))
+			}
+		}
+	}
+}

@@ -1,0 +1,96 @@
+package forecast
+
+import (
+	"slices"
+
+	"mproxy/admission"
+)
+
+const (
+	// poolSize is the number of poor segments remembered from one eviction to the next.
+	poolSize = 24
+	// marginalShare of a tier's segments are worth less than its price.
+	marginalShare = 0.02
+)
+
+// samples are the segments looked at for each eviction. The disk evicts seldom, and a
+// wrong choice there costs a write.
+var samples = [...]int{admission.Disk: 14, admission.Memory: 4}
+
+// victimPool holds the worst segments that sampling has turned up. Worth changes with
+// every viewer's move, so no order of the whole tier could be kept up.
+type victimPool struct {
+	candidates []candidate // the worst last
+	// price is the worth at the margin: the hits a second that a place in the tier must bring.
+	price float64
+	// demoting is set while memory offers the disk what it is about to lose.
+	demoting bool
+}
+
+type candidate struct {
+	segment *admission.Segment
+	worth   float64
+}
+
+func (v *victimPool) insert(c candidate) {
+	i := len(v.candidates)
+	if i == poolSize && c.worth >= v.candidates[0].worth {
+		return
+	}
+	if slices.ContainsFunc(v.candidates, func(other candidate) bool { return other.segment == c.segment }) {
+		return
+	}
+	for i > 0 && v.candidates[i-1].worth < c.worth {
+		i--
+	}
+	if v.candidates = slices.Insert(v.candidates, i, c); len(v.candidates) > poolSize {
+		v.candidates = slices.Delete(v.candidates, 0, 1)
+	}
+}
+
+// sample looks at some held segments, and moves the price towards a low quantile of their worth.
+func (p *policy) sample(n int) {
+	const step = 0.05
+	v := &p.victims
+	for range min(n, p.held.Len()) {
+		s, _ := p.held.At(p.random.IntN(p.held.Len()))
+		worth := p.worth(s)
+		switch v.insert(candidate{s, worth}); {
+		case v.price == 0:
+			v.price = worth
+		case worth < v.price:
+			v.price *= 1 - step*(1-marginalShare)
+		default:
+			v.price *= 1 + step*marginalShare
+		}
+	}
+}
+
+// price returns the marginal worth. Each call refines it, so that it falls while nothing is admitted.
+func (p *policy) price() float64 {
+	p.sample(1)
+	return p.victims.price
+}
+
+// worst returns the segment to evict. What the pool remembers may be out of date, so
+// a candidate is judged again before it goes.
+func (p *policy) worst() (*admission.Segment, float64) {
+	const retries = 4
+	v := &p.victims
+	p.sample(samples[p.tier.Level()])
+	for tries := 0; ; {
+		if len(v.candidates) == 0 {
+			p.sample(samples[p.tier.Level()])
+		}
+		last := len(v.candidates) - 1
+		c := v.candidates[last]
+		if v.candidates = slices.Delete(v.candidates, last, last+1); !p.held.Has(c.segment) {
+			continue
+		}
+		c.worth = p.worth(c.segment)
+		if tries++; last == 0 || c.worth <= v.candidates[last-1].worth || tries == retries {
+			return c.segment, c.worth
+		}
+		v.insert(c)
+	}
+}

@@ -1,0 +1,174 @@
+package forecast
+
+import (
+	"mproxy/admission"
+)
+
+const (
+	// A segment's worth rests on its nearest few followers, so that its cost does not
+	// grow with the audience. With that many, it is worth keeping in any case.
+	mostFollowers, mostVisited = 5, 12
+	mostSiblings               = 8
+)
+
+// visit is a chance of a request, some seconds from now.
+type visit struct{ after, chance float64 }
+
+// prospects are the requests that a segment may get.
+type prospects struct {
+	// visits are by the viewers now behind it, soonest first.
+	visits [mostFollowers + mostSiblings]visit
+	count  int
+	// crowded is set if there are more followers than were looked at.
+	crowded bool
+	// Viewers yet to come are a share of the title's starts. Those who start at the top
+	// take delay seconds to get here; the others may come at any time.
+	history          *history
+	rates            *rateModel
+	fromTop, anyTime float64
+	delay            float64
+	// rewinding is the requests a second by viewers who have just passed, and rewinds their total.
+	rewinding, rewinds float64
+}
+
+func (p *prospects) addVisit(v visit) {
+	i := p.count
+	for p.count++; i > 0 && p.visits[i-1].after > v.after; i-- {
+		p.visits[i] = p.visits[i-1]
+	}
+	p.visits[i] = v
+}
+
+// foresee fills in the prospects of a segment of a title.
+func (m *model) foresee(p *prospects, s *admission.Segment) {
+	f, o := s.File, &m.outlook
+	state := m.file(f)
+	show, at := state.show, f.Index(s.Position)
+	seconds, grip := f.Duration*o.pace, show.grip()
+	phase := cruising
+	if at-show.Top < openingSegments {
+		phase = opening
+	}
+	share := m.share(f, state, phase)
+	p.count, p.crowded, p.rewinding, p.rewinds, p.history, p.rates = 0, false, 0, 0, &show.Starts, &m.starts
+	if show.isLive(f) {
+		p.fromTop, p.anyTime, p.delay = 0, share*o.catchUp[bucket(show.Frontier-at)], 0
+	} else {
+		middle := show.Middle.chance(0.1, 4)
+		depth := max(at-show.Top, 0)
+		p.fromTop, p.delay = share*(1-middle)*fade(grip*o.left(fromTheTop, depth)), depth*seconds
+		p.anyTime = share * middle * min(o.visit/grip, depth+1) / (show.Frontier - show.Top + 1 + o.visit/4)
+	}
+	if f.Viewers() > 0 {
+		m.addFollowers(p, s, seconds)
+		m.addRewinds(p, s, show, seconds)
+	}
+	if !p.crowded && len(f.Title.Files) > 1 {
+		m.addSwitchers(p, f, at, share, seconds)
+	}
+}
+
+// watching returns the chance that a viewer is still there and plays some segments more.
+func (m *model) watching(viewer *admission.Viewer, v *viewerState, more, seconds float64) float64 {
+	o := &m.outlook
+	grip, played := v.show.grip(), v.played
+	hazard := grip * o.hazard[v.sort][bucket(played)]
+	// The longer its silence, the likelier that it has left after its last segment.
+	slow := o.gapsOver[bucket(4*(m.tier.Now()-viewer.Seen)/seconds)] + 1e-9
+	chance := slow / (slow + hazard)
+	if more > 1 {
+		chance *= fade(grip * (o.left(v.sort, played+more) - o.left(v.sort, played+1)))
+	}
+	return chance
+}
+
+func (m *model) addFollowers(p *prospects, s *admission.Segment, seconds float64) {
+	const negligible = 0.02
+	visited := 0
+	for viewer := range s.File.Behind(s.Position) {
+		if v, distance := m.viewer(viewer), s.File.Index(s.Position-viewer.Position); v.show != nil {
+			if chance := m.watching(viewer, v, distance, seconds) * m.outlook.same[bucket(distance)]; chance > negligible {
+				p.addVisit(visit{distance * seconds, chance})
+			}
+		}
+		if visited++; p.count == mostFollowers || visited == mostVisited {
+			p.crowded = true
+			return
+		}
+	}
+}
+
+// addSwitchers adds the nearest viewer on each other rendition, who may switch to this one.
+func (m *model) addSwitchers(p *prospects, f *admission.File, at, share, seconds float64) {
+	for _, sibling := range f.Title.Files[:min(len(f.Title.Files), mostSiblings)] {
+		if sibling == f || sibling.Viewers() == 0 || sibling.Track != f.Track {
+			continue
+		}
+		viewer := sibling.Follower(int64(at * float64(sibling.Step)))
+		if viewer == nil || m.viewer(viewer).show == nil {
+			continue
+		}
+		distance := at - sibling.Index(viewer.Position)
+		toThis := share / max(1-m.share(sibling, m.file(sibling), cruising), share)
+		p.addVisit(visit{distance * seconds, m.watching(viewer, m.viewer(viewer), distance, seconds) * m.outlook.other[bucket(distance)] * toThis})
+	}
+}
+
+func (m *model) addRewinds(p *prospects, s *admission.Segment, show *show, seconds float64) {
+	const mostLeaders = 2
+	o, leaders, habit := &m.outlook, 0, show.Rewinds.chance(1, 4)
+	for viewer := range s.File.Ahead(s.Position) {
+		v, back := m.viewer(viewer), bucket(s.File.Index(viewer.Position-s.Position))
+		if v.show == nil || o.rewindsOver[v.lately()][back] == 0 {
+			return
+		}
+		weight := habit * m.watching(viewer, v, 1, seconds)
+		p.rewinding += weight * o.rewindsOver[v.lately()][back] / seconds
+		p.rewinds += weight * o.rewindsAhead[v.lately()][back]
+		if leaders++; leaders == mostLeaders {
+			return
+		}
+	}
+}
+
+// worth is the expected hits per second of keeping a segment until its next request,
+// at the best time to give up waiting. After a miss it can be kept again, so later
+// requests do not count.
+func (p *prospects) worth() float64 {
+	starts := p.rates.rate(p.history, 0)
+	unvisited, waited, last, best := 1.0, 0.0, 0.0, 0.0
+	for _, v := range p.visits[:p.count] {
+		waited += unvisited * (v.after - last)
+		unvisited, last = unvisited*(1-v.chance), v.after
+		best = max(best, (1-unvisited)/waited)
+	}
+	if rate := starts * p.fromTop; rate > 0 {
+		wait := 1 / rate
+		if !p.crowded {
+			wait += max(p.delay-last, 0)
+		}
+		best = max(best, 1/(waited+unvisited*wait))
+	}
+	return best + starts*p.anyTime + p.rewinding
+}
+
+// gain is the hits that storing a segment would bring, less those that the same space
+// would bring at the given price in hits a second. Lasting is the gain of a long stay alone.
+func (p *prospects) gain(price float64) (gain, lasting float64) {
+	horizon := 1 / price // the time in which a marginal segment earns one hit
+	starts := p.rates.rate(p.history, horizon)
+	hits := 0.0
+	for _, v := range p.visits[:p.count] {
+		hits += v.chance
+		gain = max(gain, hits+(starts*p.anyTime-price)*v.after)
+	}
+	steady := starts * (p.fromTop + p.anyTime)
+	lasting = (steady - price) * horizon
+	if p.rewinding > price {
+		gain = max(gain, 0) + p.rewinds*(1-price/p.rewinding)*(1-price/p.rewinding)
+	}
+	if !p.crowded && p.delay > 0 { // until newcomers get here, the viewers now behind are all there are
+		lasting += hits - starts*p.fromTop*min(p.delay, horizon)
+	}
+	return max(gain, lasting), min(lasting, (steady-price)*horizon)
+}

@@ -1,0 +1,188 @@
+package admin
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"mime"
+	"net/http"
+	"strings"
+	"time"
+
+	"mproxy/admission"
+	"mproxy/proxy"
+	"mproxy/segments"
+)
+
+const (
+	maxRequestBody = 64 << 10
+	topTitles      = 12
+	// purgePatience bounds the wait for a purge to be durable.
+	purgePatience = time.Minute
+)
+
+// Status is the reply of /api/status. Counts are since the start.
+type Status struct {
+	Version string   `json:"version"`
+	Policy  string   `json:"policy"`
+	Listen  []string `json:"listen"`
+	Ready   bool     `json:"ready"`
+
+	ByteHitRatio float64          `json:"byte_hit_ratio"`
+	ServedBytes  map[string]int64 `json:"served_bytes"`
+	OriginBytes  int64            `json:"origin_bytes"`
+	Viewers      int              `json:"viewers"`
+	Connections  int              `json:"connections"`
+
+	Disk           TierStatus `json:"disk"`
+	Memory         TierStatus `json:"memory"`
+	DiskFailing    bool       `json:"disk_failing"`
+	PinnedBytes    int64      `json:"pinned_bytes"`
+	Bandwidth      float64    `json:"disk_bandwidth"`
+	WriteBandwidth float64    `json:"disk_write_bandwidth"`
+
+	PrefetchUsedBytes   int64 `json:"prefetch_used_bytes"`
+	PrefetchWastedBytes int64 `json:"prefetch_wasted_bytes"`
+}
+
+// TierStatus is one tier's part of a Status.
+type TierStatus struct {
+	Size     int64            `json:"size_bytes"`
+	Used     int64            `json:"used_bytes"`
+	Segments int64            `json:"segments"`
+	Written  int64            `json:"written_bytes"`
+	Refusals map[string]int64 `json:"refusals"`
+}
+
+// PurgeRequest is the body of /api/purge.
+type PurgeRequest struct {
+	// Prefix is a path or a URL, whose host is ignored.
+	Prefix string `json:"prefix"`
+	Exact  bool   `json:"exact,omitempty"`
+}
+
+// WarmRequest is the body of /api/warm.
+type WarmRequest struct {
+	URL string `json:"url"`
+	// Offset and Length, if that is above zero, give a range.
+	Offset int64 `json:"offset,omitempty"`
+	Length int64 `json:"length,omitempty"`
+	Pin    bool  `json:"pin,omitempty"`
+	Unpin  bool  `json:"unpin,omitempty"`
+}
+
+// Result is the reply to a request that changes something, or to any that fails.
+type Result struct {
+	Purged *int   `json:"purged,omitempty"`
+	Bytes  *int64 `json:"bytes,omitempty"`
+	Error  string `json:"error,omitempty"`
+}
+
+func reply(w http.ResponseWriter, status int, value any) {
+	w.Header().Set("Content-Type", "application/json")
+	w.WriteHeader(status)
+	_ = json.NewEncoder(w).Encode(value) // the client may have gone
+}
+
+func fail(w http.ResponseWriter, status int, problem string) {
+	reply(w, status, Result{Error: problem})
+}
+
+// decode reads a request's JSON. A form on another site cannot send that type.
+func decode(w http.ResponseWriter, r *http.Request, into any) bool {
+	if kind, _, _ := mime.ParseMediaType(r.Header.Get("Content-Type")); kind != "application/json" {
+		fail(w, http.StatusUnsupportedMediaType, "send Content-Type: application/json")
+		return false
+	}
+	decoder := json.NewDecoder(http.MaxBytesReader(w, r.Body, maxRequestBody))
+	decoder.DisallowUnknownFields()
+	if err := decoder.Decode(into); err != nil {
+		fail(w, http.StatusBadRequest, "the body is not the JSON expected: "+err.Error())
+		return false
+	}
+	return true
+}
+
+func tierStatus(s *admission.TierStats) TierStatus {
+	t := TierStatus{s.Size, s.Used, s.Segments, s.WrittenBytes, map[string]int64{}}
+	for reason := range admission.Reasons {
+		if n := s.Refusals[reason]; n > 0 {
+			t.Refusals[reason.String()] = n
+		}
+	}
+	return t
+}
+
+func (h *Handler) status(w http.ResponseWriter, _ *http.Request) {
+	s := h.proxy.Stats()
+	served := map[string]int64{}
+	for tier := range proxy.TierNone {
+		served[tier.String()] = s.Bytes[tier]
+	}
+	reply(w, http.StatusOK, Status{
+		Version: h.opts.Version, Policy: h.opts.Policy, Listen: h.opts.Listen, Ready: h.ready.Load(),
+		ByteHitRatio: s.ByteHitRatio(), ServedBytes: served, OriginBytes: s.OriginBytes, Viewers: s.Cache.Viewers, Connections: s.Connections,
+		Disk: tierStatus(&s.Cache.Disk), Memory: tierStatus(&s.Cache.Memory), DiskFailing: s.DiskFailing, PinnedBytes: s.Cache.PinnedBytes,
+		Bandwidth: s.Cache.Bandwidth, WriteBandwidth: s.Cache.WriteBandwidth,
+		PrefetchUsedBytes: s.PrefetchUsedBytes, PrefetchWastedBytes: s.PrefetchWastedBytes,
+	})
+}
+
+func (h *Handler) pastSamples(w http.ResponseWriter, _ *http.Request) {
+	reply(w, http.StatusOK, map[string]any{"samples": h.history.snapshot()})
+}
+
+func (h *Handler) titles(w http.ResponseWriter, _ *http.Request) {
+	reply(w, http.StatusOK, map[string]any{"titles": h.proxy.TopTitles(topTitles)})
+}
+
+func (h *Handler) explain(w http.ResponseWriter, r *http.Request) {
+	e, err := h.proxy.Explain(segments.SplitURL(r.URL.Query().Get("url")))
+	if err != nil {
+		fail(w, http.StatusBadRequest, "give ?url= a path or a URL that has an origin")
+		return
+	}
+	reply(w, http.StatusOK, e)
+}
+
+func (h *Handler) purge(w http.ResponseWriter, r *http.Request) {
+	var req PurgeRequest
+	if !decode(w, r, &req) {
+		return
+	}
+	_, prefix := segments.SplitURL(req.Prefix)
+	if !strings.HasPrefix(prefix, "/") {
+		fail(w, http.StatusBadRequest, `the prefix must be a URL or start with a slash; "/" purges everything`)
+		return
+	}
+	ctx, cancel := context.WithTimeout(r.Context(), purgePatience)
+	defer cancel()
+	n, err := h.proxy.Purge(ctx, prefix, req.Exact)
+	if err != nil {
+		fail(w, http.StatusInternalServerError, err.Error())
+		return
+	}
+	reply(w, http.StatusOK, Result{Purged: &n})
+}
+
+func (h *Handler) warm(w http.ResponseWriter, r *http.Request) {
+	var req WarmRequest
+	if !decode(w, r, &req) {
+		return
+	}
+	mode := proxy.WarmLoad
+	if req.Pin {
+		mode = proxy.WarmPin
+	} else if req.Unpin {
+		mode = proxy.WarmUnpin
+	}
+	host, target := segments.SplitURL(req.URL)
+	switch n, err := h.proxy.Warm(r.Context(), host, target, req.Offset, req.Length, mode); {
+	case errors.Is(err, proxy.ErrNoOrigin):
+		fail(w, http.StatusBadRequest, err.Error())
+	case err != nil:
+		fail(w, http.StatusBadGateway, err.Error())
+	default:
+		reply(w, http.StatusOK, Result{Bytes: &n})
+	}
+}

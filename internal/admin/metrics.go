@@ -1,0 +1,101 @@
+package admin
+
+import (
+	"strconv"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"mproxy/admission"
+	"mproxy/proxy"
+)
+
+// collector reads the proxy's counters when it is scraped, so that a request pays for
+// nothing but adding to them. Every label has a fixed set of values.
+type collector struct {
+	proxy *proxy.Proxy
+	opts  Options
+}
+
+func (c collector) Describe(out chan<- *prometheus.Desc) { prometheus.DescribeByCollect(c, out) }
+
+// metrics sends values, each with its labels as names and values in turn.
+type metrics chan<- prometheus.Metric
+
+func (m metrics) send(kind prometheus.ValueType, name, help string, value float64, labels []string) {
+	var names, values []string
+	for i := 0; i < len(labels); i += 2 {
+		names, values = append(names, labels[i]), append(values, labels[i+1])
+	}
+	m <- prometheus.MustNewConstMetric(prometheus.NewDesc("mproxy_"+name, help, names, nil), kind, value, values...)
+}
+
+func (m metrics) counter(name, help string, value int64, labels ...string) {
+	m.send(prometheus.CounterValue, name+"_total", help, float64(value), labels)
+}
+
+func (m metrics) gauge(name, help string, value float64, labels ...string) {
+	m.send(prometheus.GaugeValue, name, help, value, labels)
+}
+
+func (c collector) Collect(out chan<- prometheus.Metric) {
+	m, s := metrics(out), c.proxy.Stats()
+	m.gauge("build_info", "The version and the policy.", 1, "version", c.opts.Version, "policy", c.opts.Policy)
+	for tier := range proxy.Tiers {
+		m.counter("requests", "Replies, by where they came from.", s.Requests[tier], "tier", tier.String())
+		m.counter("served_bytes", "Bytes of bodies sent to viewers, by where they came from.", s.Bytes[tier], "tier", tier.String())
+	}
+	for class := 2; class < len(s.Statuses); class++ {
+		m.counter("responses", "Replies, by class of status.", s.Statuses[class], "class", strconv.Itoa(class)+"xx")
+	}
+	m.counter("origin_bytes", "Bytes of bodies received from origins, prefetched ones included.", s.OriginBytes)
+	m.counter("origin_requests", "Requests sent to origins.", s.OriginRequests)
+	m.counter("origin_failures", "Requests to origins that failed, or got 500, 502, 503 or 504.", s.OriginFailures)
+	buckets := map[float64]uint64{}
+	for bound, n := range s.OriginLatency {
+		buckets[bound.Seconds()] = uint64(n)
+	}
+	out <- prometheus.MustNewConstHistogram(prometheus.NewDesc("mproxy_origin_latency_seconds", "Time until an origin's header.", nil, nil),
+		uint64(s.OriginRequests), s.OriginTime.Seconds(), buckets)
+
+	m.tier("disk", &s.Cache.Disk)
+	m.tier("memory", &s.Cache.Memory)
+	m.gauge("memory_bytes", "Memory taken by bodies, cached or in transit.", float64(s.MemoryBytes))
+	m.gauge("pinned_bytes", "Disk space that is pinned.", float64(s.Cache.PinnedBytes))
+	m.counter("unbuffered_responses", "Responses that went uncached because memory was full of bodies in transit.", s.Unbuffered)
+
+	const budgetHelp = "The disk's budget, or 0 for none."
+	m.gauge("disk_budget_bytes_per_second", budgetHelp, s.Cache.Bandwidth, "for", "all")
+	m.gauge("disk_budget_bytes_per_second", budgetHelp, s.Cache.WriteBandwidth, "for", "writes")
+	if s.Cache.Bandwidth == 0 {
+		s.Cache.Reserved = 0
+	}
+	m.gauge("disk_reserved_bytes_per_second", "The part of the budget that is set aside for viewers and files.", s.Cache.Reserved)
+	m.counter("disk_read_bytes", "Bytes read from disk.", s.Cache.Disk.ReadBytes)
+	m.counter("disk_writes", "Bodies and batches written to disk.", s.Cache.Disk.Writes)
+	m.counter("disk_turned_away_bytes", "Bytes on disk that the budget sent to the origin.", s.Cache.Disk.TurnedAwayBytes)
+	m.counter("disk_overrun_bytes", "Bytes read past the budget while the origin was failing.", s.Cache.OverrunBytes)
+	m.gauge("disk_failing", "1 while the disk takes no writes.", map[bool]float64{true: 1}[s.DiskFailing])
+
+	const prefetchHelp = "Prefetched bytes, by whether a viewer came for them."
+	m.counter("prefetches", "Prefetches started.", s.Prefetches)
+	m.counter("prefetch_bytes", prefetchHelp, s.PrefetchUsedBytes, "outcome", "used")
+	m.counter("prefetch_bytes", prefetchHelp, s.PrefetchWastedBytes, "outcome", "wasted")
+
+	m.gauge("viewers", "Playbacks being followed. Separate audio counts as one more.", float64(s.Cache.Viewers))
+	m.gauge("titles", "Titles known.", float64(s.Cache.Titles))
+	m.gauge("connections", "Viewers' open connections.", float64(s.Connections))
+	m.counter("refused_connections", "Connections refused at the limit.", s.RefusedConnections)
+	m.counter("unreadable_manifests", "Manifests that were passed on without being understood.", s.BadManifests)
+	m.counter("panics", "Requests that ended in a panic.", s.Panics)
+}
+
+func (m metrics) tier(name string, s *admission.TierStats) {
+	m.gauge("cache_size_bytes", "A tier's configured size.", float64(s.Size), "tier", name)
+	m.gauge("cache_used_bytes", "What a tier holds.", float64(s.Used), "tier", name)
+	m.gauge("cache_segments", "Bodies under a tier's policy.", float64(s.Segments), "tier", name)
+	m.counter("written_bytes", "Bytes put into a tier.", s.WrittenBytes, "tier", name)
+	m.counter("evictions", "Bodies that a tier's policy has evicted.", s.Evictions, "tier", name)
+	for reason := admission.Admitted + 1; reason < admission.Reasons; reason++ {
+		m.counter("refusals", "Bodies that a tier did not keep or did not read, by reason.", s.Refusals[reason], "tier", name, "reason", reason.String())
+	}
+}
