@@ -29,6 +29,7 @@ var works = []work{
 	{"large-hits", "2 MiB hits, 200 objects, 64 connections", largeHits},
 	{"small-hits", "1 KiB hits, 200 objects, 64 connections", smallHits},
 	{"chunks", "delay added to each chunk of a low-latency segment", chunkDelay},
+	{"policies", "forecast against every other policy, through compare", comparePolicies},
 }
 
 // bench is what the works share.
@@ -37,7 +38,9 @@ type bench struct {
 	dir, binary     string
 	rounds, seconds int
 	peers           []string
-	origin          *origin
+	// views is a table of real views, and chart a file for the policies' chart. Both may be empty.
+	views, chart string
+	origin       *origin
 }
 
 func main() {
@@ -45,6 +48,8 @@ func main() {
 	flag.IntVar(&b.rounds, "rounds", 5, "rounds, of which the median is reported")
 	flag.IntVar(&b.seconds, "seconds", 5, "length of one run of wrk")
 	peers := flag.String("peers", "nginx,varnish,trafficserver", "peers to run")
+	flag.StringVar(&b.views, "views", "", "real views for the policies work, as mproxy generate takes them")
+	flag.StringVar(&b.chart, "chart", "", "SVG file for the policies work to draw")
 	flag.Usage = func() {
 		fmt.Fprintln(os.Stderr, "usage: go run ./bench [flags] [WORK...]")
 		flag.PrintDefaults()

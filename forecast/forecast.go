@@ -22,8 +22,6 @@ import (
 // half the charge buys about a point of hit ratio on lectures, for half as many writes again.
 const (
 	writePrice = 0.1
-	// Less is known of a lone object, and most of its hits follow its first request.
-	loneWritePrice = 0.015
 	// pressedWritePrice is added as the budget for writes runs out.
 	pressedWritePrice = 2.0
 )
@@ -86,9 +84,17 @@ func (p *policy) Observe(a *admission.Access) {
 		p.remember(s.ID, h)
 	}
 	// A segment's worth falls most when its last follower has read it.
-	if s := a.Segment; p.held.Has(s) && p.tier.Free() < 4*s.Size {
+	if s := a.Segment; p.held.Has(s) && p.tier.Free() < 4*s.Size && !closelyFollowed(s) {
 		p.victims.insert(candidate{s, p.worth(s)})
 	}
+}
+
+func closelyFollowed(s *admission.Segment) bool {
+	if standsAlone(s) {
+		return true // a hit only raises its worth
+	}
+	follower := s.File.Follower(s.Position)
+	return follower != nil && s.File.Index(s.Position-follower.Position) < nearEdge
 }
 
 func (p *policy) Left(v *admission.Viewer, f *admission.File, position int64) {
@@ -109,7 +115,7 @@ func (p *policy) prospectsOf(s *admission.Segment) *prospects {
 		p.lone = p.stranger(s.ID)
 		h = &p.lone
 	}
-	out.count, out.history, out.rates = 0, h, &p.loners
+	out.count, out.history, out.rates, out.starts = 0, h, &p.loners, p.loners.rate(h, 0)
 	out.fromTop, out.anyTime, out.delay, out.rewinding, out.rewinds = 0, 1, 0, 0, 0
 	return out
 }
@@ -153,9 +159,6 @@ func (p *policy) admitToDisk(a *admission.Access) admission.Reason {
 	future := p.prospectsOf(s)
 	gain, lasting := future.gain(price)
 	charge := pressedWritePrice*pressure*pressure + writePrice
-	if standsAlone(s) {
-		charge += loneWritePrice - writePrice
-	}
 	switch {
 	case gain <= 0:
 		return admission.Unpopular

@@ -65,6 +65,8 @@ type fileState struct {
 	Chosen [phases]float64
 	show   *show
 	title  *admission.Title
+	// rate is the show's starts a second, as of a reading of the clock.
+	rate, ratedAt float64
 }
 
 type viewerState struct {

@@ -11,11 +11,12 @@ const (
 	poolSize = 24
 	// marginalShare of a tier's segments are worth less than its price.
 	marginalShare = 0.02
+	mostSamples   = 14
 )
 
 // samples are the segments looked at for each eviction. The disk evicts seldom, and a
 // wrong choice there costs a write.
-var samples = [...]int{admission.Disk: 14, admission.Memory: 4}
+var samples = [...]int{admission.Disk: mostSamples, admission.Memory: 4}
 
 // victimPool holds the worst segments that sampling has turned up. Worth changes with
 // every viewer's move, so no order of the whole tier could be kept up.
@@ -23,6 +24,7 @@ type victimPool struct {
 	candidates []candidate // the worst last
 	// price is the worth at the margin: the hits a second that a place in the tier must bring.
 	price float64
+	asked uint
 	// demoting is set while memory offers the disk what it is about to lose.
 	demoting bool
 }
@@ -52,8 +54,18 @@ func (v *victimPool) insert(c candidate) {
 func (p *policy) sample(n int) {
 	const step = 0.05
 	v := &p.victims
-	for range min(n, p.held.Len()) {
-		s, _ := p.held.At(p.random.IntN(p.held.Len()))
+	// Picking them all first lets the processor fetch them from memory together.
+	var picks [mostSamples]*admission.Segment
+	picked := picks[:min(n, p.held.Len())]
+	for i := range picked {
+		picked[i], _ = p.held.At(p.random.IntN(p.held.Len()))
+	}
+	for _, s := range picked {
+		if !standsAlone(s) {
+			p.file(s.File)
+		}
+	}
+	for _, s := range picked {
 		worth := p.worth(s)
 		switch v.insert(candidate{s, worth}); {
 		case v.price == 0:
@@ -66,9 +78,12 @@ func (p *policy) sample(n int) {
 	}
 }
 
-// price returns the marginal worth. Each call refines it, so that it falls while nothing is admitted.
+// price returns the marginal worth. Calls refine it, so that it falls while nothing is admitted.
 func (p *policy) price() float64 {
-	p.sample(1)
+	const every = 8
+	if p.victims.asked++; p.victims.asked%every == 1 {
+		p.sample(every / 2)
+	}
 	return p.victims.price
 }
 

@@ -25,6 +25,7 @@ type prospects struct {
 	// take delay seconds to get here; the others may come at any time.
 	history          *history
 	rates            *rateModel
+	starts           float64 // a second, now
 	fromTop, anyTime float64
 	delay            float64
 	// rewinding is the requests a second by viewers who have just passed, and rewinds their total.
@@ -51,7 +52,10 @@ func (m *model) foresee(p *prospects, s *admission.Segment) {
 	}
 	share := m.share(f, state, phase)
 	p.count, p.crowded, p.rewinding, p.rewinds, p.history, p.rates = 0, false, 0, 0, &show.Starts, &m.starts
-	if show.isLive(f) {
+	if state.ratedAt != m.starts.Clock { // it changes only when some title starts
+		state.ratedAt, state.rate = m.starts.Clock, m.starts.rate(&show.Starts, 0)
+	}
+	if p.starts = state.rate; show.isLive(f) {
 		p.fromTop, p.anyTime, p.delay = 0, share*o.catchUp[bucket(show.Frontier-at)], 0
 	} else {
 		middle := show.Middle.chance(0.1, 4)
@@ -60,8 +64,9 @@ func (m *model) foresee(p *prospects, s *admission.Segment) {
 		p.anyTime = share * middle * min(o.visit/grip, depth+1) / (show.Frontier - show.Top + 1 + o.visit/4)
 	}
 	if f.Viewers() > 0 {
-		m.addFollowers(p, s, seconds)
-		m.addRewinds(p, s, show, seconds)
+		if m.addFollowers(p, s, seconds); !p.crowded {
+			m.addRewinds(p, s, show, seconds)
+		}
 	}
 	if !p.crowded && len(f.Title.Files) > 1 {
 		m.addSwitchers(p, f, at, share, seconds)
@@ -84,14 +89,15 @@ func (m *model) watching(viewer *admission.Viewer, v *viewerState, more, seconds
 
 func (m *model) addFollowers(p *prospects, s *admission.Segment, seconds float64) {
 	const negligible = 0.02
-	visited := 0
+	visited, unvisited := 0, 1.0
 	for viewer := range s.File.Behind(s.Position) {
 		if v, distance := m.viewer(viewer), s.File.Index(s.Position-viewer.Position); v.show != nil {
 			if chance := m.watching(viewer, v, distance, seconds) * m.outlook.same[bucket(distance)]; chance > negligible {
 				p.addVisit(visit{distance * seconds, chance})
+				unvisited *= 1 - chance
 			}
 		}
-		if visited++; p.count == mostFollowers || visited == mostVisited {
+		if visited++; p.count == mostFollowers || visited == mostVisited || unvisited < negligible {
 			p.crowded = true
 			return
 		}
@@ -135,7 +141,7 @@ func (m *model) addRewinds(p *prospects, s *admission.Segment, show *show, secon
 // at the best time to give up waiting. After a miss it can be kept again, so later
 // requests do not count.
 func (p *prospects) worth() float64 {
-	starts := p.rates.rate(p.history, 0)
+	starts := p.starts
 	unvisited, waited, last, best := 1.0, 0.0, 0.0, 0.0
 	for _, v := range p.visits[:p.count] {
 		waited += unvisited * (v.after - last)
@@ -161,6 +167,10 @@ func (p *prospects) gain(price float64) (gain, lasting float64) {
 	for _, v := range p.visits[:p.count] {
 		hits += v.chance
 		gain = max(gain, hits+(starts*p.anyTime-price)*v.after)
+	}
+	// A burst of interest may repay a short stay where it would not repay a long one.
+	for stay := horizon / 8; p.delay < stay && stay > horizon/1000; stay /= 8 {
+		gain = max(gain, (p.rates.rate(p.history, stay)*(p.fromTop+p.anyTime)-price)*stay)
 	}
 	steady := starts * (p.fromTop + p.anyTime)
 	lasting = (steady - price) * horizon

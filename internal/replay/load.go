@@ -24,8 +24,12 @@ import (
 	"mproxy/segments"
 )
 
-// runLength is the most lines that are sorted together.
-const runLength = 1 << 17
+const (
+	// runLength is the most lines that are sorted together.
+	runLength = 1 << 17
+	// lookAhead is the number of lines or events whose objects are looked up together.
+	lookAhead = 256
+)
 
 // Options say how logs are read.
 type Options struct {
@@ -66,7 +70,8 @@ type loader struct {
 	lines   spool[line]
 	runs    []run
 	pending []line
-	known   map[segments.ID]uint32
+	known   numbering
+	keys    textArena
 	// names hold each object's key and scope until it is placed.
 	names        []name
 	locations    map[string]bool
@@ -83,7 +88,7 @@ type name struct {
 
 // Load reads logs, folders of logs, or "-". The trace must be closed.
 func Load(ctx context.Context, paths []string, opts Options) (*Trace, error) {
-	l := &loader{Options: opts, Trace: &Trace{}, known: map[segments.ID]uint32{}, locations: map[string]bool{}}
+	l := &loader{Options: opts, Trace: &Trace{}, locations: map[string]bool{}}
 	l.Input.Skipped, l.Input.FirstSkipped = map[string]int64{}, map[string]string{}
 	defer l.lines.close()
 	sources, err := l.expand(paths)
@@ -101,7 +106,7 @@ func Load(ctx context.Context, paths []string, opts Options) (*Trace, error) {
 	if l.Input.Used == 0 {
 		return nil, l.Input.nothingUsable()
 	}
-	l.known, l.pending, l.Input.Locations = nil, nil, len(l.locations)
+	l.known, l.pending, l.Input.Locations = numbering{}, nil, len(l.locations)
 	if err := l.place(ctx); err != nil {
 		l.Close()
 		return nil, err
@@ -192,8 +197,8 @@ func (l *loader) load(ctx context.Context, s *source) error {
 		return err
 	})
 	for records := range parsed {
-		for i := range records {
-			l.add(&records[i], s)
+		for batch := range slices.Chunk(records, lookAhead) {
+			l.addAll(batch, s)
 		}
 		spare <- records[:0]
 	}
@@ -205,24 +210,47 @@ func (l *loader) load(ctx context.Context, s *source) error {
 	return nil
 }
 
-func (l *loader) add(r *accesslog.Record, s *source) {
-	if r.Host != l.host {
-		l.host = strings.Clone(r.Host)
-		host := strings.ToLower(r.Host)
+// addAll files some records. It works in passes, since a loop that does nothing but
+// look things up lets the processor wait for many cache misses at once.
+func (l *loader) addAll(records []accesslog.Record, s *source) {
+	var names [lookAhead]name
+	var ids [lookAhead]segments.ID
+	var indexes [lookAhead]uint32
+	for i := range records {
+		names[i] = name{l.Rules.Split(records[i].Target).Key, l.scopeOf(records[i].Host)}
+		ids[i] = names[i].scope.With(segments.Hash(names[i].key))
+	}
+	l.known.touch(ids[:len(records)])
+	for i := range records {
+		index, isNew := l.known.number(ids[i])
+		if indexes[i] = index; isNew {
+			l.objects = appendDoubling(l.objects, object{id: ids[i]})
+			l.names = appendDoubling(l.names, name{l.keys.clone(names[i].key), names[i].scope})
+		}
+	}
+	for i := range records {
+		l.objects[indexes[i]].measure(&records[i])
+	}
+	for i := range records {
+		l.add(&records[i], indexes[i], s)
+	}
+}
+
+// scopeOf keeps hosts apart, whatever their case or port.
+func (l *loader) scopeOf(host string) segments.ID {
+	if host != l.host {
+		l.host, host = strings.Clone(host), strings.ToLower(host)
 		if colon := strings.LastIndexByte(host, ':'); colon > strings.LastIndexByte(host, ']') {
 			host = host[:colon]
 		}
-		l.scope = segments.Hash(host)
+		if l.scope = 0; host != "" {
+			l.scope = segments.Hash(host)
+		}
 	}
-	key := l.Rules.Split(r.Target).Key
-	id := l.scope.With(segments.Hash(key))
-	index, known := l.known[id]
-	if !known {
-		index = uint32(len(l.objects))
-		l.known[id] = index
-		l.objects, l.names = append(l.objects, object{id: id}), append(l.names, name{strings.Clone(key), l.scope})
-	}
-	l.objects[index].measure(r)
+	return l.scope
+}
+
+func (l *loader) add(r *accesslog.Record, index uint32, s *source) {
 	const manyLocations = 1000
 	if r.Location != "" && !l.locations[r.Location] && len(l.locations) < manyLocations {
 		l.locations[strings.Clone(r.Location)] = true

@@ -1,6 +1,7 @@
 package replay
 
 import (
+	"slices"
 	"sync/atomic"
 
 	"mproxy/internal/accesslog"
@@ -85,6 +86,7 @@ func (t *Trace) Window(warmUp float64, periods int) sim.Window {
 func (t *Trace) Workload(yield func(*sim.Event) bool) {
 	var e sim.Event
 	var buffer []event
+	var objects [lookAhead]object
 	for at := 0; at < t.events.length; {
 		events, err := t.events.read(at, t.events.length, &buffer)
 		if err != nil {
@@ -92,16 +94,20 @@ func (t *Trace) Workload(yield func(*sim.Event) bool) {
 			return
 		}
 		at += len(events)
-		for i := range events {
-			if t.fill(&e, &events[i]); !yield(&e) {
-				return
+		for batch := range slices.Chunk(events, lookAhead) {
+			for i := range batch { // on its own, so that the cache misses overlap
+				objects[i] = t.objects[batch[i].object]
+			}
+			for i := range batch {
+				if t.fill(&e, &batch[i], &objects[i]); !yield(&e) {
+					return
+				}
 			}
 		}
 	}
 }
 
-func (t *Trace) fill(e *sim.Event, from *event) {
-	o := &t.objects[from.object]
+func (t *Trace) fill(e *sim.Event, from *event, o *object) {
 	e.Now, e.ID, e.Size, e.Viewer, e.Sent = from.now, o.id, o.size, segments.ID(from.viewer), from.sent
 	e.Fate, e.Continues, e.Partial = from.fate, from.marks&continues != 0, from.marks&partial != 0
 	e.Place = t.files[o.file-1].place
