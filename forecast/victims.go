@@ -39,8 +39,8 @@ func (v *victimPool) insert(c candidate) {
 	if i == poolSize && c.worth >= v.candidates[0].worth {
 		return
 	}
-	if slices.ContainsFunc(v.candidates, func(other candidate) bool { return other.segment == c.segment }) {
-		return
+	if stale := slices.IndexFunc(v.candidates, func(other candidate) bool { return other.segment == c.segment }); stale >= 0 {
+		v.candidates, i = slices.Delete(v.candidates, stale, stale+1), i-1
 	}
 	for i > 0 && v.candidates[i-1].worth < c.worth {
 		i--

@@ -16,3 +16,6 @@ func Unwritten(p *Proxy) int64 {
 	defer p.cache.unlock()
 	return p.cache.unwrittenBytes
 }
+
+// Prefetching returns the number of prefetches under way.
+func Prefetching(p *Proxy) int { return len(p.prefetcher.slots) }

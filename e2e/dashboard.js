@@ -1,0 +1,19 @@
+// dashboard.js URL [SCREENSHOT]: opens the dashboard, and prints what it shows.
+import { withPage } from "./browser.js";
+
+const [url, screenshot] = process.argv.slice(2);
+await withPage(async (page) => {
+  const problems = [];
+  page.on("request", (r) => r.url().startsWith(url) || r.url().startsWith("data:") || problems.push(r.url()));
+  page.on("console", (m) => m.type() === "error" && problems.push(m.text()));
+  page.on("pageerror", (e) => problems.push(e.message));
+  await page.goto(url);
+  await page.waitForSelector("article canvas");
+  const seen = await page.evaluate(() => ({
+    ratio: document.getElementById("ratio").textContent,
+    titles: [...document.querySelectorAll("h3")].map((h) => h.textContent),
+    blank: [...document.querySelectorAll("canvas")].filter((c) => !c.getContext("2d").getImageData(0, 0, c.width, c.height).data.some(Boolean)).length,
+  }));
+  if (screenshot) await page.screenshot({ path: screenshot });
+  console.log(JSON.stringify({ ...seen, problems }));
+});
