@@ -24,7 +24,7 @@ func (b *bench) hits(size int, ours ...*server) error {
 	return b.with(servers, func() error {
 		for _, s := range servers {
 			for n := range 3 * titles * segmentsEach { // three times, for caches that promote on a hit
-				if _, err := b.fetch(s, fmt.Sprintf("/%d/film-%d/seg-%d.ts", size, n/segmentsEach%titles, n%segmentsEach), "warm"); err != nil {
+				if err := b.fetch(s, fmt.Sprintf("/%d/film-%d/seg-%d.ts", size, n/segmentsEach%titles, n%segmentsEach), "warm"); err != nil {
 					return err
 				}
 			}
@@ -32,6 +32,28 @@ func (b *bench) hits(size int, ours ...*server) error {
 		settle()
 		path := fmt.Sprintf(`"/%d/film-" .. math.random(0, %d) .. "/seg-" .. math.random(0, %d) .. ".ts"`, size, titles-1, segmentsEach-1)
 		return b.inTurn(servers, "nginx", func(s *server) (sample, error) { return b.wrk(s, path) })
+	})
+}
+
+func livePlaylists(b *bench) error {
+	servers := append([]*server{b.mproxy("mproxy")}, b.peerServers(roomyDisk, roomyMemory, "malloc")...)
+	return b.with(servers, func() error {
+		return b.inTurn(servers, "nginx", func(s *server) (sample, error) {
+			return b.wrk(s, `"/live/channel-" .. math.random(20) .. "/index.m3u8"`)
+		})
+	})
+}
+
+// storedMisses starts each run with an empty cache, so that all of it is stored.
+func storedMisses(b *bench) error {
+	const disk, memory = 8 << 30, 256 << 20
+	return b.inTurn(append([]*server{b.mproxy("mproxy")}, b.peerServers(disk, memory, "file")...), "nginx", func(s *server) (one sample, err error) {
+		err = b.with([]*server{s}, func() error {
+			one, err = b.wrk(s, `"/2097152/film-" .. math.floor(n / 20) .. "/seg-" .. n % 20 .. ".ts"`)
+			return err
+		})
+		syscall.Sync()
+		return one, err
 	})
 }
 

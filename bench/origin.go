@@ -1,46 +1,75 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 	"net/http"
 	"net/http/httptest"
 	"strconv"
 	"strings"
+	"sync"
 	"sync/atomic"
+	"time"
 
 	"mproxy/internal/fixture"
 )
 
-// origin serves /SIZE/anything with that many bytes, and live playlists. It counts what it sends.
+// origin serves /SIZE/anything with that many bytes, live playlists, and the films of an
+// audience. It counts what it sends.
 type origin struct {
 	*httptest.Server
 	requests, bytes atomic.Int64
+	// sizes has the size of each path of an audience, and delay the nanoseconds that a reply waits.
+	sizes sync.Map
+	delay atomic.Int64
+
+	content, live []byte
 }
 
 func startOrigin() *origin {
-	o, content := &origin{}, fixture.Body("origin", 16<<20)
-	playlist := []byte("#EXTM3U\n#EXT-X-TARGETDURATION:6\n#EXT-X-MEDIA-SEQUENCE:100000\n")
-	for n := range 30 {
-		playlist = fmt.Appendf(playlist, "#EXTINF:6.000,\nsegment-%d.ts\n", 100000+n)
-	}
-	o.Server = httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if strings.HasPrefix(r.URL.Path, "/chunked/") {
-			sendChunks(w)
-			return
-		}
-		size, _ := strconv.Atoi(strings.Split(r.URL.Path, "/")[1])
-		body, contentType, lifetime := content[:min(max(size, 0), len(content))], "video/mp2t", "max-age=86400"
-		if strings.HasSuffix(r.URL.Path, ".m3u8") {
-			body, contentType, lifetime = playlist, "application/vnd.apple.mpegurl", "max-age=3"
-		}
-		w.Header().Set("Content-Type", contentType)
-		w.Header().Set("Cache-Control", lifetime)
-		w.Header().Set("Content-Length", strconv.Itoa(len(body)))
-		o.requests.Add(1)
-		o.bytes.Add(int64(len(body)))
-		_, _ = w.Write(body) // the cache may have gone
-	}))
+	o := &origin{content: fixture.Body("origin", 16<<20), live: playlist(100_000, 30)}
+	o.Server = httptest.NewServer(o)
 	return o
+}
+
+func playlist(first, count int) []byte {
+	text := fmt.Appendf(nil, "#EXTM3U\n#EXT-X-TARGETDURATION:6\n#EXT-X-MEDIA-SEQUENCE:%d\n", first)
+	for n := range count {
+		text = fmt.Appendf(text, "#EXTINF:6.000,\nseg-%d.m4s\n", first+n)
+	}
+	return text
+}
+
+// size returns the size of a path. A segment that no viewer reaches is like its file's first.
+func (o *origin) size(path string) int {
+	if size, err := strconv.Atoi(strings.Split(path, "/")[1]); err == nil {
+		return size
+	}
+	size, _ := o.sizes.Load(path)
+	usual, _ := o.sizes.Load(path[:strings.LastIndexByte(path, '/')])
+	return cmp.Or(size, usual, 0).(int)
+}
+
+func (o *origin) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	const lineLength = 35 // of a generated playlist, for each segment
+	time.Sleep(time.Duration(o.delay.Load()))
+	path := r.URL.Path
+	body, contentType, lifetime := o.content[:min(max(o.size(path), 0), len(o.content))], "video/mp4", "max-age=86400"
+	switch {
+	case strings.HasPrefix(path, "/chunked/"):
+		sendChunks(w)
+		return
+	case strings.HasPrefix(path, "/live/"):
+		body, contentType, lifetime = o.live, "application/vnd.apple.mpegurl", "max-age=3"
+	case strings.HasSuffix(path, ".m3u8"):
+		body, contentType = append(playlist(0, len(body)/lineLength), "#EXT-X-ENDLIST\n"...), "application/vnd.apple.mpegurl"
+	}
+	w.Header().Set("Content-Type", contentType)
+	w.Header().Set("Cache-Control", lifetime)
+	w.Header().Set("Content-Length", strconv.Itoa(len(body)))
+	o.requests.Add(1)
+	o.bytes.Add(int64(len(body)))
+	_, _ = w.Write(body) // the cache may have gone
 }
 
 func (o *origin) address() string { return o.Listener.Addr().String() }

@@ -18,7 +18,7 @@ import (
 )
 
 // reportSeed differs from the seed that forecast was tuned on, which was 1.
-const reportSeed = "11"
+const reportSeed = 11
 
 type audienceCase struct {
 	name     string
@@ -41,7 +41,7 @@ func (b *bench) generate(name string, args ...string) (string, error) {
 		return "", err
 	}
 	defer f.Close()
-	cmd := exec.CommandContext(b.ctx, b.binary, append([]string{"generate", "--seed", reportSeed}, args...)...)
+	cmd := exec.CommandContext(b.ctx, b.binary, append([]string{"generate", "--seed", fmt.Sprint(reportSeed)}, args...)...)
 	cmd.Stdout, cmd.Stderr = f, os.Stderr
 	return path, cmd.Run()
 }

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -8,7 +9,9 @@ import (
 	"os"
 	"slices"
 	"strings"
+	"sync"
 
+	"mproxy/internal/admin"
 	"mproxy/internal/rig"
 )
 
@@ -26,11 +29,11 @@ func (b *bench) mproxy(name string, flags ...string) *server {
 }
 
 // peerServers returns the chosen peers with the given disk and memory. nginx has no
-// memory cache of its own, and Varnish no second tier, so it gets both as one.
+// memory cache of its own, and Varnish no second tier, so each gets both as one.
 func (b *bench) peerServers(disk, memory int64, varnishStorage string) []*server {
 	origin := b.origin.address()
 	return slices.DeleteFunc([]*server{
-		{name: "nginx", start: func(dir string) (*rig.Process, error) { return rig.NginxCache(dir, origin, disk, "") }},
+		{name: "nginx", start: func(dir string) (*rig.Process, error) { return rig.NginxCache(dir, origin, disk+memory, "") }},
 		{name: "varnish", start: func(dir string) (*rig.Process, error) {
 			if varnishStorage == "file" {
 				return rig.Varnish(dir, origin, fmt.Sprintf("file,%s/storage,%d", dir, disk+memory))
@@ -64,20 +67,39 @@ func (b *bench) with(servers []*server, work func() error) (err error) {
 
 var client = &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 256, DisableCompression: true}}
 
-// fetch reads a path from a server, and returns its Cache-Status.
-func (b *bench) fetch(s *server, path, userAgent string) (string, error) {
-	req, err := http.NewRequestWithContext(b.ctx, http.MethodGet, s.URL()+path, nil)
+// get asks for a URL, and hands its body to read.
+func (b *bench) get(url, userAgent string, read func(io.Reader) error) error {
+	req, err := http.NewRequestWithContext(b.ctx, http.MethodGet, url, nil)
 	if err != nil {
-		return "", err
+		return err
 	}
 	req.Header.Set("User-Agent", userAgent)
 	resp, err := client.Do(req)
 	if err != nil {
-		return "", err
+		return err
 	}
 	defer resp.Body.Close()
-	if _, err = io.Copy(io.Discard, resp.Body); err == nil && resp.StatusCode != http.StatusOK {
-		err = fmt.Errorf("%s answered %s with %s", s.name, path, resp.Status)
+	if resp.StatusCode != http.StatusOK {
+		return fmt.Errorf("%s was answered with %s", url, resp.Status)
 	}
-	return resp.Header.Get("Cache-Status"), err
+	return read(resp.Body)
+}
+
+func (b *bench) fetch(s *server, path, userAgent string) error {
+	return b.get(s.URL()+path, userAgent, discard)
+}
+
+func (b *bench) status(s *server) (status admin.Status, err error) {
+	err = b.get("http://"+s.Admin+"/api/status", "bench", func(body io.Reader) error { return json.NewDecoder(body).Decode(&status) })
+	return status, err
+}
+
+var buffers = sync.Pool{New: func() any { return new([256 << 10]byte) }}
+
+// discard reads a body in larger pieces than io.Discard does, to leave the cores to the servers.
+func discard(body io.Reader) error {
+	buffer := buffers.Get().(*[256 << 10]byte)
+	defer buffers.Put(buffer)
+	_, err := io.CopyBuffer(struct{ io.Writer }{io.Discard}, body, buffer[:])
+	return err
 }

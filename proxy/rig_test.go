@@ -25,7 +25,7 @@ const mib = 1 << 20
 
 // rig is an origin, a proxy in front of it, and a client.
 type rig struct {
-	t      *testing.T
+	t      testing.TB
 	opts   proxy.Options
 	origin *httptest.Server
 	proxy  *proxy.Proxy
@@ -66,7 +66,7 @@ func policy(name string, disk, memory int64) option {
 }
 
 // newRig starts a proxy in front of handler. By default it stores everything on disk.
-func newRig(t *testing.T, handler http.HandlerFunc, options ...option) *rig {
+func newRig(t testing.TB, handler http.HandlerFunc, options ...option) *rig {
 	t.Helper()
 	r := &rig{t: t, client: &http.Client{
 		Transport:     &http.Transport{DisableCompression: true, MaxIdleConnsPerHost: 64},
@@ -155,7 +155,7 @@ func (r *rig) open(method, target string, body io.Reader, headers ...string) (*h
 }
 
 type reply struct {
-	t      *testing.T
+	t      testing.TB
 	target string
 	status int
 	header http.Header

@@ -1,0 +1,122 @@
+package main
+
+import (
+	"bufio"
+	"cmp"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"slices"
+	"sync"
+	"time"
+
+	"mproxy/internal/units"
+)
+
+const (
+	crowdSize, crowdTitles = 5000, 50
+	// A viewer asks for a segment each period, and the first period only brings the crowd in.
+	period, periods = 4 * time.Second, 5
+)
+
+// crowd is many viewers of one server, each with its own connection.
+type crowd struct {
+	segmentSize int
+	// sip is the bytes that a slow viewer reads each second, and zero for one who keeps up.
+	sip int64
+
+	mu       sync.Mutex
+	waits    []float64 // milliseconds to the first byte
+	failures int
+	first    error
+}
+
+// watch plays one viewer until the end. Viewers of a title start up to twenty segments apart.
+func (c *crowd) watch(s *server, viewer int, start, end time.Time) error {
+	time.Sleep(time.Until(start))
+	conn, err := net.DialTimeout("tcp", s.Address, 2*period)
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	if err := conn.SetDeadline(end.Add(4 * period)); err != nil {
+		return err
+	}
+	in := bufio.NewReaderSize(conn, 1024)
+	for n := 0; time.Now().Before(end); n++ {
+		asked := time.Now()
+		fmt.Fprintf(conn, "GET /%d/film-%d/seg-%d.ts HTTP/1.1\r\nHost: %s\r\nUser-Agent: viewer %d\r\n\r\n", c.segmentSize, viewer%crowdTitles, viewer/crowdTitles%20+n, s.Address, viewer)
+		resp, err := http.ReadResponse(in, nil) //nolint:bodyclose // closing would read a slow viewer's body to its end
+		if err != nil {
+			return err
+		} else if resp.StatusCode != http.StatusOK {
+			return fmt.Errorf("status %s", resp.Status)
+		}
+		if n > 0 {
+			c.mu.Lock()
+			c.waits = append(c.waits, time.Since(asked).Seconds()*1000)
+			c.mu.Unlock()
+		}
+		for c.sip > 0 && time.Now().Before(end) {
+			if _, err := io.CopyN(io.Discard, resp.Body, c.sip); err != nil {
+				return err
+			}
+			time.Sleep(time.Second)
+		}
+		if c.sip == 0 {
+			if err := discard(resp.Body); err != nil {
+				return err
+			}
+			time.Sleep(time.Until(start.Add(time.Duration(n+1) * period)))
+		}
+	}
+	return nil
+}
+
+// run plays the crowd, and returns the server's peak memory.
+func (c *crowd) run(s *server) (peak int64) {
+	var viewers sync.WaitGroup
+	start := time.Now()
+	end := start.Add(periods * period)
+	for viewer := range crowdSize {
+		viewers.Go(func() {
+			if err := c.watch(s, viewer, start.Add(period*time.Duration(viewer)/crowdSize), end); err != nil {
+				c.mu.Lock()
+				defer c.mu.Unlock()
+				c.failures, c.first = c.failures+1, cmp.Or(c.first, err)
+			}
+		})
+	}
+	for time.Now().Before(end) {
+		time.Sleep(period)
+		peak = max(peak, s.Usage().Memory)
+	}
+	viewers.Wait()
+	return peak
+}
+
+func manyViewers(b *bench) error {
+	table := newTable("server", "viewers", "errors", "peak memory", "median ms", "p99 ms")
+	servers := append([]*server{b.mproxy("mproxy")}, b.peerServers(4*roomyDisk, 0, "file")...)
+	for _, s := range slices.DeleteFunc(servers, func(s *server) bool { return s.name != "mproxy" && s.name != "nginx" }) {
+		for _, c := range []*crowd{{segmentSize: 200_000}, {segmentSize: 2 << 20, sip: 32 << 10}} {
+			err := b.with([]*server{s}, func() error {
+				if peak := units.Size(c.run(s)); c.sip > 0 || len(c.waits) == 0 {
+					fmt.Fprintf(table, "%s\tslow\t%d\t%s\t\t\t\n", s.name, c.failures, peak)
+				} else {
+					fmt.Fprintf(table, "%s\tpaced\t%d\t%s\t%.1f\t%.1f\t\n", s.name, c.failures, peak, median(c.waits), c.waits[len(c.waits)*99/100])
+				}
+				if c.first != nil {
+					fmt.Printf("%s, first error: %v\n", s.name, c.first)
+				}
+				return b.ctx.Err()
+			})
+			if err != nil {
+				return err
+			}
+			settle()
+		}
+	}
+	return table.Flush()
+}
