@@ -51,7 +51,7 @@ func (o *origin) size(path string) int {
 }
 
 func (o *origin) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	const lineLength = 35 // of a generated playlist, for each segment
+	const head, line = 200, 25 // the bytes of a generated playlist
 	time.Sleep(time.Duration(o.delay.Load()))
 	path := r.URL.Path
 	body, contentType, lifetime := o.content[:min(max(o.size(path), 0), len(o.content))], "video/mp4", "max-age=86400"
@@ -62,7 +62,7 @@ func (o *origin) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	case strings.HasPrefix(path, "/live/"):
 		body, contentType, lifetime = o.live, "application/vnd.apple.mpegurl", "max-age=3"
 	case strings.HasSuffix(path, ".m3u8"):
-		body, contentType = append(playlist(0, len(body)/lineLength), "#EXT-X-ENDLIST\n"...), "application/vnd.apple.mpegurl"
+		body, contentType = append(playlist(0, (len(body)-head)/line), "#EXT-X-ENDLIST\n"...), "application/vnd.apple.mpegurl"
 	}
 	w.Header().Set("Content-Type", contentType)
 	w.Header().Set("Cache-Control", lifetime)
