@@ -44,19 +44,6 @@ func livePlaylists(b *bench) error {
 	})
 }
 
-// storedMisses starts each run with an empty cache, so that all of it is stored.
-func storedMisses(b *bench) error {
-	const disk, memory = 8 << 30, 256 << 20
-	return b.inTurn(append([]*server{b.mproxy("mproxy")}, b.peerServers(disk, memory, "file")...), "nginx", func(s *server) (one sample, err error) {
-		err = b.with([]*server{s}, func() error {
-			one, err = b.wrk(s, `"/2097152/film-" .. math.floor(n / 20) .. "/seg-" .. n % 20 .. ".ts"`)
-			return err
-		})
-		syscall.Sync()
-		return one, err
-	})
-}
-
 // settle lets writes finish, so that one run does not pay for another's.
 func settle() {
 	time.Sleep(time.Second)

@@ -29,7 +29,7 @@ var works = []work{
 	{"large-hits", "2 MiB hits, 200 objects, 64 connections", largeHits},
 	{"small-hits", "1 KiB hits, 200 objects, 64 connections", smallHits},
 	{"playlists", "hits on 20 live playlists, 64 connections", livePlaylists},
-	{"misses", "2 MiB misses that are stored, 64 connections", storedMisses},
+	{"misses", "2 MiB misses that are stored, 30 a second", storedMisses},
 	{"audience", "a synthetic audience of films through each real cache", realAudience},
 	{"viewers", "5,000 viewers, paced and slow", manyViewers},
 	{"objects", "hits among 100,000 and 1,000,000 stored objects", manyObjects},

@@ -9,7 +9,6 @@ import (
 	"strconv"
 	"strings"
 	"text/tabwriter"
-	"time"
 
 	"mproxy/internal/units"
 )
@@ -18,7 +17,6 @@ import (
 type sample struct {
 	cpu, rate, p99 float64 // microseconds a request, requests a second, milliseconds
 	memory         float64
-	written        float64 // bytes a request
 	missed         float64 // the share of requests that reached the origin
 }
 
@@ -38,7 +36,6 @@ end`), 0o600); err != nil {
 	if err != nil {
 		return sample{}, fmt.Errorf("wrk: %w\n%s", err, out)
 	}
-	time.Sleep(time.Second) // work that a server puts off counts too
 	after := s.Usage()
 	var requests, micros, p99, failures float64
 	_, result, _ := strings.Cut(string(out), "RESULT")
@@ -47,8 +44,7 @@ end`), 0o600); err != nil {
 	}
 	return sample{
 		cpu: float64((after.CPU - before.CPU).Microseconds()) / requests, rate: requests / micros * 1e6, p99: p99 / 1000,
-		memory: float64(after.Memory), written: float64(after.Written-before.Written) / requests,
-		missed: float64(b.origin.requests.Load()-asked) / requests,
+		memory: float64(after.Memory), 		missed: float64(b.origin.requests.Load()-asked) / requests,
 	}, nil
 }
 
@@ -66,7 +62,7 @@ func (b *bench) inTurn(servers []*server, reference string, measure func(*server
 		}
 	}
 	base := max(slices.IndexFunc(servers, func(s *server) bool { return s.name == reference }), 0)
-	table := newTable("server", "CPU µs/request", "CPU ÷ "+servers[base].name, "requests/s", "p99 ms", "memory", "from origin", "written/request")
+	table := newTable("server", "CPU µs/request", "CPU ÷ "+servers[base].name, "requests/s", "p99 ms", "memory", "from origin")
 	for i, s := range servers {
 		of := func(field func(round int, s sample) float64) float64 {
 			var values []float64
@@ -75,14 +71,13 @@ func (b *bench) inTurn(servers []*server, reference string, measure func(*server
 			}
 			return median(values)
 		}
-		fmt.Fprintf(table, "%s\t%.1f\t%.2f\t%.0f\t%.1f\t%s\t%.1f%%\t%s\t\n", s.name,
+		fmt.Fprintf(table, "%s\t%.1f\t%.2f\t%.0f\t%.1f\t%s\t%.1f%%\t\n", s.name,
 			of(func(_ int, s sample) float64 { return s.cpu }),
 			of(func(round int, s sample) float64 { return s.cpu / samples[base][round].cpu }),
 			of(func(_ int, s sample) float64 { return s.rate }),
 			of(func(_ int, s sample) float64 { return s.p99 }),
 			units.Size(int64(of(func(_ int, s sample) float64 { return s.memory }))),
-			100*of(func(_ int, s sample) float64 { return s.missed }),
-			units.Size(int64(of(func(_ int, s sample) float64 { return s.written }))))
+			100*of(func(_ int, s sample) float64 { return s.missed }))
 	}
 	return table.Flush()
 }

@@ -4,6 +4,9 @@ import (
 	"errors"
 	"os"
 	"syscall"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
 )
 
 // These bypass os.OpenFile, which spends five more system calls on finding that
@@ -28,3 +31,21 @@ func open(path string, flags int) (*os.File, error) {
 }
 
 func syncData(f *os.File) error { return syscall.Fdatasync(int(f.Fd())) }
+
+// writeDirect writes the aligned start of a large p past the page cache, which saves
+// copying it. It returns how much that was: nothing, if the file system declines.
+func writeDirect(f *os.File, p []byte) (int, error) {
+	const align, least = 4096, 256 << 10
+	if len(p) < least || uintptr(unsafe.Pointer(&p[0]))%align != 0 {
+		return 0, nil
+	}
+	if _, err := unix.FcntlInt(f.Fd(), unix.F_SETFL, unix.O_DIRECT); err != nil {
+		return 0, nil //nolint:nilerr // the caller writes it the usual way
+	}
+	n, err := f.Write(p[:len(p)/align*align])
+	if errors.Is(err, syscall.EINVAL) {
+		err = nil
+	}
+	_, unset := unix.FcntlInt(f.Fd(), unix.F_SETFL, 0)
+	return n, errors.Join(err, unset)
+}

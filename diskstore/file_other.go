@@ -11,3 +11,5 @@ func createBody(path string) (*os.File, error) {
 }
 
 func syncData(f *os.File) error { return f.Sync() }
+
+func writeDirect(*os.File, []byte) (int, error) { return 0, nil }

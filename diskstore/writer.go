@@ -7,6 +7,7 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -18,6 +19,7 @@ const (
 	// A batch is committed at either limit. They bound its descriptors and memory.
 	maxBatchFiles = 64
 	maxBatchBytes = 4 << 20
+	writeSize     = 32 << 10
 	// restAfterFailure is how long the store asks for no writes after one fails.
 	restAfterFailure = time.Second
 )
@@ -228,13 +230,33 @@ func (w *writer) writeBody(b *batch, r *record, body io.WriterTo) error {
 	if err != nil {
 		return err
 	}
-	sum := crc32.New(castagnoli)
-	if _, err := body.WriteTo(io.MultiWriter(sum, f)); err != nil {
+	out := bodyWriter{file: f}
+	if _, err := body.WriteTo(&out); err != nil {
 		w.unlink(r.number)
 		return errors.Join(err, f.Close())
 	}
-	r.checksum, b.bodies = sum.Sum32(), append(b.bodies, f)
+	r.checksum, b.bodies = out.checksum, append(b.bodies, f)
 	return nil
+}
+
+// bodyWriter writes a file and sums it, in pieces that stay in the processor's cache between the two.
+type bodyWriter struct {
+	file     *os.File
+	checksum uint32
+}
+
+func (w *bodyWriter) Write(p []byte) (int, error) {
+	direct, err := writeDirect(w.file, p)
+	if w.checksum = crc32.Update(w.checksum, castagnoli, p[:direct]); err != nil {
+		return direct, err
+	}
+	for piece := range slices.Chunk(p[direct:], writeSize) {
+		w.checksum = crc32.Update(w.checksum, castagnoli, piece)
+		if _, err := w.file.Write(piece); err != nil {
+			return 0, err
+		}
+	}
+	return len(p), nil
 }
 
 func (w *writer) remove(b *batch, id uint64) error {

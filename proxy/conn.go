@@ -5,6 +5,7 @@ import (
 	"net"
 	"net/http"
 	"net/netip"
+	"slices"
 	"strconv"
 	"sync"
 	"sync/atomic"
@@ -30,6 +31,12 @@ type conn struct {
 	busy    atomic.Bool
 	host    string // of the last request, kept to spare an allocation
 
+	// recent is a ring of the last bytes read, until rewind turns it into unread.
+	recent *[usualHeader]byte
+	oldest int
+	unread []byte
+	moving bool // between two servers, the first of which must not close it
+
 	x exchange
 	// These describe the reply under way.
 	pending  []byte // framing that has not been sent yet
@@ -40,11 +47,27 @@ type conn struct {
 	err      error
 }
 
-func (c *conn) Read(p []byte) (int, error) {
-	if c.socket == nil {
-		return c.Conn.Read(p)
+func (c *conn) Read(p []byte) (n int, err error) {
+	switch {
+	case len(c.unread) > 0:
+		n = copy(p, c.unread)
+		c.unread = c.unread[n:]
+	case c.socket == nil:
+		n, err = c.Conn.Read(p)
+	default:
+		n, err = c.socket.read(p)
 	}
-	return c.socket.read(p)
+	for rest := p[:n]; len(rest) > 0 && c.recent != nil; {
+		copied := copy(c.recent[c.oldest:], rest)
+		rest, c.oldest = rest[copied:], (c.oldest+copied)%usualHeader
+	}
+	return n, err
+}
+
+// rewind takes back the start of a header that has filled fasthttp's buffer, so
+// that a server with a larger one can read it again.
+func (c *conn) rewind() {
+	c.unread, c.recent, c.moving = slices.Concat(c.recent[c.oldest:], c.recent[:c.oldest]), nil, true
 }
 
 func (c *conn) SetReadDeadline(t time.Time) error {
@@ -59,6 +82,9 @@ func (c *conn) SetReadDeadline(t time.Time) error {
 func (*conn) Write(p []byte) (int, error) { return len(p), nil }
 
 func (c *conn) Close() error {
+	if c.moving {
+		return nil
+	}
 	c.once.Do(func() { c.server.untrack(c) })
 	return c.Conn.Close()
 }
@@ -165,7 +191,7 @@ func (c *conn) writeSlowly(body, tail []byte) error {
 }
 
 func (s *server) newConn(raw net.Conn) *conn {
-	c := &conn{Conn: raw, tcp: raw, server: s, timeout: s.proxy.opts.ClientTimeout}
+	c := &conn{Conn: raw, tcp: raw, server: s, timeout: s.proxy.opts.ClientTimeout, recent: new([usualHeader]byte)}
 	if secure, ok := raw.(*tls.Conn); ok {
 		c.tcp = secure.NetConn()
 	} else {

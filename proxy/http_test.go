@@ -122,6 +122,17 @@ func TestTimeoutsCutOnlyWhatHasStopped(t *testing.T) {
 	fixture.Eventually(t, "the silent clients are dropped", func() bool { return r.proxy.Stats().Connections == 0 })
 }
 
+func TestPipelinedHeadersOfAnySizeAreEachAnswered(t *testing.T) {
+	r := newRig(t, files)
+	for _, size := range []int{3000, 4050, 4057, 4058, 4059, 4060, 4061, 4062, 4063, 4064, 4096, 9000, 30_000} {
+		small, large := "GET /10/a.ts HTTP/1.1\r\nHost: h\r\n\r\n", "GET /20/b.ts HTTP/1.1\r\nHost: h\r\nX: "+strings.Repeat("x", size)+"\r\n\r\n"
+		replies := r.raw(small + small + large + small + large + "GET /10/a.ts HTTP/1.1\r\nHost: h\r\nConnection: close\r\n\r\n")
+		if a, b := strings.Count(replies, "Content-Length: 10\r"), strings.Count(replies, "Content-Length: 20\r"); a != 4 || b != 2 {
+			t.Errorf("with a field of %d bytes: %d small and %d large requests answered", size, a, b)
+		}
+	}
+}
+
 func TestLimits(t *testing.T) {
 	r := newRig(t, files, func(o *proxy.Options) { o.MaxConnections = 3 })
 	r.get("/a.ts?"+strings.Repeat("x", 16_000), "Cookie: "+strings.Repeat("y", 8000)).whole()
