@@ -44,7 +44,7 @@ end`), 0o600); err != nil {
 	}
 	return sample{
 		cpu: float64((after.CPU - before.CPU).Microseconds()) / requests, rate: requests / micros * 1e6, p99: p99 / 1000,
-		memory: float64(after.Memory), 		missed: float64(b.origin.requests.Load()-asked) / requests,
+		memory: float64(after.Memory), missed: float64(b.origin.requests.Load()-asked) / requests,
 	}, nil
 }
 

@@ -29,9 +29,9 @@ const (
 	summaryHead = 5 * 8
 	recordHead  = 2*8 + 2*4
 
-	// maxInline is the largest body kept in the catalogue. Above it, a file's
-	// block rounding wastes little and sendfile starts to pay.
-	maxInline = 16 << 10
+	// maxInline is the largest body kept in the catalogue. Compactions write such
+	// bodies again many times over, so anything that fills a block gets a file.
+	maxInline = 4 << 10
 	// rebuildName is a file that asks the next start to discard a corrupt catalogue.
 	rebuildName = "REBUILD"
 )

@@ -22,7 +22,7 @@ func lowest(b int) float64 {
 	if b < 4 {
 		return float64(b)
 	}
-	return float64(int(2+b&1) << (b/2 - 1))
+	return float64((2 + b&1) << (b/2 - 1))
 }
 
 // tally counts how often something happened, out of the times that it could have.

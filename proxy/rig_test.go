@@ -194,11 +194,11 @@ func (r *rig) dial() net.Conn {
 
 // crowd sends n requests at once, calls release when all have reached the proxy,
 // and returns the replies.
-func (r *rig) crowd(n int, target string, release func(), headers ...string) []reply {
+func (r *rig) crowd(n int, target string, release func()) []reply {
 	replies := make([]reply, n)
 	var clients sync.WaitGroup
 	for i := range replies {
-		clients.Go(func() { replies[i] = r.get(target, headers...) })
+		clients.Go(func() { replies[i] = r.get(target) })
 	}
 	fixture.Eventually(r.t, "all have joined the fetch", func() bool { return proxy.Joined(r.proxy) == n-1 })
 	release()

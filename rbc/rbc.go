@@ -68,7 +68,7 @@ func (p *policy) Observe(a *admission.Access) {
 		v.misses++
 	}
 	retry := !p.budget.Strict() && v.misses >= retryAfter
-	switch cached := f.whole != nil && !(f.stuck && missed); {
+	switch cached := f.whole != nil && (!f.stuck || !missed); {
 	case v.run != nil || v.writes != nil && v.writes.isWhole() && missed:
 	case cached:
 		if v.share == nil && (!v.decided || !p.budget.Strict() && !missed) {

@@ -71,7 +71,7 @@ func (j *jsonLines) gather(line string) (string, skip) {
 	start := strings.IndexByte(line, '{')
 	whole := start >= 0 && line[len(line)-1] == '}'
 	switch {
-	case j.depth > 0 && !(start == 0 && whole):
+	case j.depth > 0 && (start != 0 || !whole):
 		j.pending.WriteString(line + ",")
 	case whole:
 		j.depth = 0

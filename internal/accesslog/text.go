@@ -73,8 +73,10 @@ func (c *chunker) next() (string, error) {
 		c.buffer = make([]byte, maxLine)
 	}
 	n, err := c.kept, error(nil)
-	for read := 0; n < len(c.buffer) && err == nil; n += read {
+	for n < len(c.buffer) && err == nil {
+		var read int
 		read, err = c.in.Read(c.buffer[n:])
+		n += read
 	}
 	data := c.buffer[:n]
 	if c.newline == 0 {

@@ -125,7 +125,7 @@ func (d *daemon) listen(version string) (routes *admin.Handler, stopAdmin func()
 	go func() { d.failed <- d.proxy.Serve(plain) }()
 	if secure != nil {
 		opts.Listen, fields = append(opts.Listen, secure.Addr().String()), append(fields, "tls", secure.Addr().String())
-		latest := func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return d.certificate.Load(), nil }
+		latest := func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return d.certificate.Load(), nil } //nolint:unparam // the signature is crypto/tls's
 		go func() {
 			d.failed <- d.proxy.ServeTLS(secure, &tls.Config{GetCertificate: latest, MinVersion: tls.VersionTLS12})
 		}()

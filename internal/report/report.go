@@ -90,7 +90,7 @@ func (t *Table) WriteCSV(w io.Writer) error {
 			// Some locales split cells at semicolons, so a formula could start after one.
 			parts := strings.Split(printable(cell), ";")
 			for j, part := range parts {
-				if trimmed := strings.TrimLeft(part, ` "`); trimmed != "" && strings.Contains("=+-@", trimmed[:1]) {
+				if trimmed := strings.TrimLeft(part, ` "`); trimmed != "" && strings.ContainsAny(trimmed[:1], "=+-@") {
 					parts[j] = "'" + part
 				}
 			}
