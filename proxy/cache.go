@@ -88,7 +88,8 @@ func newCache(opts *Options) *cache {
 		return memstore.Cost(size) + objectCost
 	}
 	c := &cache{
-		memory: memstore.New(cfg.MemorySize + workingFloor), memorySize: cfg.MemorySize,
+		// Slow viewers hold on to buffers, and must not squeeze out the whole tier.
+		memory: memstore.New(cfg.MemorySize+workingFloor, cfg.MemorySize/2+workingFloor), memorySize: cfg.MemorySize,
 		log: opts.Logger, complain: rate.Sometimes{Interval: 10 * time.Second},
 		controller: admission.New(cfg),
 		index:      segments.NewIndex(segments.IndexOptions{Rules: opts.KeyRules, Patterns: opts.Patterns, KeepURLs: opts.Prefetch}),

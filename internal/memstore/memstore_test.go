@@ -36,7 +36,7 @@ func TestEveryReaderGetsEveryByte(t *testing.T) {
 		"over the store's":   {-1, 64 << 10, 1 << 20, false},
 	} {
 		t.Run(name, func(t *testing.T) {
-			s := New(c.storeLimit)
+			s := New(c.storeLimit, c.storeLimit)
 			defer s.Close()
 			b := s.NewBuffer()
 			var readers sync.WaitGroup
@@ -67,7 +67,7 @@ func TestEveryReaderGetsEveryByte(t *testing.T) {
 }
 
 func TestShortBodyIsAnError(t *testing.T) {
-	s := New(1 << 20)
+	s := New(1<<20, 1<<20)
 	defer s.Close()
 	b := s.NewBuffer()
 	r := b.NewReader()
@@ -85,5 +85,17 @@ func TestSizeClassesHoldTheirSizeAndWasteLittle(t *testing.T) {
 		if again, _ := class(capacity); capacity < size || capacity > size+size/4 || again != index {
 			t.Errorf("class(%d) = %d, %d", size, index, capacity)
 		}
+	}
+}
+
+func TestBuffersHaveALimitOfTheirOwn(t *testing.T) {
+	s := New(8<<20, 1<<20)
+	defer s.Close()
+	first, second := s.NewBuffer(), s.NewBuffer()
+	if !first.Reserve(1<<20) || second.Reserve(1<<20) {
+		t.Error("there should be room for exactly one")
+	}
+	if first.Finish(nil); !second.Reserve(1 << 20) {
+		t.Error("the room was not given back")
 	}
 }

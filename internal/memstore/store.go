@@ -20,14 +20,17 @@ const (
 
 // Store allocates memory for bodies, up to a limit. It is safe for concurrent use.
 type Store struct {
-	limit int64
-	used  atomic.Int64
-	arena *arena // nil where the system has none
-	pools [4 * 64]sync.Pool
+	limit, bufferLimit int64
+	used, buffered     atomic.Int64
+	arena              *arena // nil where the system has none
+	pools              [4 * 64]sync.Pool
 }
 
-// New returns a store whose buffers may grow until limit bytes are in use.
-func New(limit int64) *Store { return &Store{limit: limit, arena: newArena()} }
+// New returns a store whose buffers may grow until limit bytes are in use, or
+// until they alone take bufferLimit.
+func New(limit, bufferLimit int64) *Store {
+	return &Store{limit: limit, bufferLimit: bufferLimit, arena: newArena()}
+}
 
 // Close frees the store. Bodies that are still being read may fail.
 func (s *Store) Close() error { return s.arena.close() }
@@ -95,8 +98,8 @@ func (s *Store) allocate(size int) []byte {
 	if size >= minPooled {
 		index, capacity = class(size)
 	}
-	if s.used.Add(int64(capacity)) > s.limit {
-		s.used.Add(-int64(capacity))
+	if used, buffered := s.charge(capacity); used > s.limit || buffered > s.bufferLimit {
+		s.charge(-capacity)
 		return nil
 	}
 	if size >= minPooled {
@@ -107,8 +110,12 @@ func (s *Store) allocate(size int) []byte {
 	return make([]byte, 0, capacity)
 }
 
+func (s *Store) charge(capacity int) (used, buffered int64) {
+	return s.used.Add(int64(capacity)), s.buffered.Add(int64(capacity))
+}
+
 func (s *Store) recycle(buf []byte) {
-	s.used.Add(-int64(cap(buf)))
+	s.charge(-cap(buf))
 	if cap(buf) >= minPooled {
 		index, _ := class(cap(buf))
 		buf = buf[:0]
