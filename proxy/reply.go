@@ -6,7 +6,6 @@ import (
 	"net/http"
 	"strconv"
 	"strings"
-	"sync"
 	"time"
 
 	"mproxy/internal/httpcache"
@@ -224,9 +223,7 @@ func (x *exchange) sendFrom(src *source, span httpcache.Range) (sent int64, err 
 		if _, err = io.CopyN(io.Discard, src.stream, from); err != nil {
 			return 0, io.ErrUnexpectedEOF
 		}
-		buf, _ := streamBuffers.Get().(*[16 << 10]byte)
-		defer streamBuffers.Put(buf)
-		if sent, err = io.CopyBuffer(bodyWriter{x.out}, io.LimitReader(src.stream, wanted), buf[:]); err == nil {
+		if sent, err = relay(bodyWriter{x.out}, io.LimitReader(src.stream, wanted)); err == nil {
 			err = io.EOF
 		}
 	}
@@ -238,9 +235,6 @@ func (x *exchange) sendFrom(src *source, span httpcache.Range) (sent int64, err 
 	}
 	return sent, nil
 }
-
-// streamBuffers are small because thousands of slow viewers may each hold one.
-var streamBuffers = sync.Pool{New: func() any { return new([16 << 10]byte) }}
 
 // bodyWriter is a reply's body as an io.Writer.
 type bodyWriter struct{ out replier }
