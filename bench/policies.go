@@ -112,7 +112,7 @@ func comparePolicies(b *bench) error {
 				yardsticks[0].ByteHitRatio, yardsticks[1].ByteHitRatio, yardsticks[2].ByteHitRatio, paper.ByteHitRatio, paper.Policy,
 				ours.ByteHitRatio, belady.ByteHitRatio, 100*gap, writes, diskToMatch(curve, ours.ByteHitRatio)/float64(total))
 			for _, r := range []sim.Result{belady, ours, tiered[1], yardsticks[2], yardsticks[1], yardsticks[0]} {
-				chart.Add(strings.NewReplacer("forecast+forecast", "forecast", "belady", "belady (knows the future)").Replace(r.Policy), float64(total), r.ByteHitRatio)
+				chart.Add(strings.NewReplacer("forecast+forecast", "forecast", "belady", "belady (oracle)").Replace(r.Policy), float64(total), r.ByteHitRatio)
 			}
 		}
 		if b.chart != "" && c.name == cases[0].name {
