@@ -2,6 +2,7 @@ package main
 
 import (
 	"fmt"
+	"slices"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -12,11 +13,11 @@ import (
 // The objects have 1 KiB each, and make titles of a thousand.
 const objectPath, objectsEach = "/1024/film-%d/seg-%d.ts", 1000
 
-// fill asks for each object in a range.
-func (b *bench) fill(s *server, from, to int) error {
+// fill asks once for each of count objects.
+func (b *bench) fill(s *server, count int) error {
 	var group errgroup.Group
 	group.SetLimit(32)
-	for title := from / objectsEach; title < to/objectsEach; title++ {
+	for title := range count / objectsEach {
 		group.Go(func() (err error) {
 			for n := 0; n < objectsEach && err == nil; n++ {
 				err = b.fetch(s, fmt.Sprintf(objectPath, title, n), fmt.Sprint("viewer ", title))
@@ -46,7 +47,7 @@ func manyObjects(b *bench) error {
 	return b.with(servers, func() error {
 		var memory [2]int64
 		for i, s := range servers {
-			if err := b.fill(s, 0, counts[i]); err != nil {
+			if err := b.fill(s, counts[i]); err != nil {
 				return err
 			}
 			settle()
@@ -64,10 +65,7 @@ func manyObjects(b *bench) error {
 		}
 		fmt.Printf("%d bytes of memory for each further object\n", (memory[1]-memory[0])/(many-few))
 		return b.inTurn(servers, servers[0].name, func(s *server) (sample, error) {
-			titles := few / objectsEach
-			if s == servers[1] {
-				titles = many / objectsEach
-			}
+			titles := counts[slices.Index(servers, s)] / objectsEach
 			return b.wrk(s, fmt.Sprintf("string.format(%q, math.random(0, %d), math.random(0, %d))", objectPath, titles-1, objectsEach-1))
 		})
 	})

@@ -47,7 +47,7 @@ func (c *crowd) watch(s *server, viewer int, start, end time.Time) error {
 	for n := 0; time.Now().Before(end); n++ {
 		asked := time.Now()
 		fmt.Fprintf(conn, "GET /%d/film-%d/seg-%d.ts HTTP/1.1\r\nHost: %s\r\nUser-Agent: viewer %d\r\n\r\n", c.segmentSize, viewer%crowdTitles, viewer/crowdTitles%20+n, s.Address, viewer)
-		resp, err := http.ReadResponse(in, nil) //nolint:bodyclose // closing would read a slow viewer's body to its end
+		resp, err := http.ReadResponse(in, nil) // not closed: that would read a slow viewer's body to its end
 		if err != nil {
 			return err
 		} else if resp.StatusCode != http.StatusOK {
