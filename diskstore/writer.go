@@ -20,6 +20,9 @@ const (
 	maxBatchFiles = 64
 	maxBatchBytes = 4 << 20
 	writeSize     = 32 << 10
+	// Changes wait for others for up to linger, or until their bodies add up to
+	// lingerBytes. A commit costs a sync and a wake-up, however little it holds.
+	linger, lingerBytes = 250 * time.Millisecond, 16 << 20
 	// restAfterFailure is how long the store asks for no writes after one fails.
 	restAfterFailure = time.Second
 )
@@ -29,6 +32,8 @@ type change struct {
 	apply func(*batch) error
 	// done, if set, hears the outcome once it is durable.
 	done func(error)
+	// weight counts towards lingerBytes.
+	weight int64
 }
 
 // batch gathers changes that become visible together.
@@ -43,12 +48,13 @@ type writer struct {
 	nextNumber uint64
 	leftovers  []uint64     // bodies that could not be unlinked yet
 	failedAt   atomic.Int64 // Unix nanoseconds
-	wake       chan struct{}
+	due        *time.Timer
 	stopped    chan struct{}
 
 	mu struct {
 		sync.Mutex
 		queue    []change
+		weight   int64
 		stopping bool
 	}
 }
@@ -56,7 +62,7 @@ type writer struct {
 // Put queues a new entry, replacing any with its ID. The body is read later, from
 // another goroutine, which then calls done with the outcome.
 func (s *Store) Put(sum Summary, meta []byte, body io.WriterTo, done func(error)) {
-	s.writer.enqueue(change{func(b *batch) error { return s.writer.put(b, &sum, meta, body) }, done})
+	s.writer.enqueue(change{func(b *batch) error { return s.writer.put(b, &sum, meta, body) }, done, Cost(sum.Size)})
 }
 
 // Update queues a change to an entry's metadata, if the entry exists. The edit
@@ -90,7 +96,7 @@ func (s *Store) SetNote(key string, value []byte) {
 // Sync waits until everything queued so far is durable.
 func (s *Store) Sync(ctx context.Context) error {
 	outcome := make(chan error, 1)
-	s.writer.enqueue(change{func(*batch) error { return nil }, func(err error) { outcome <- err }})
+	s.writer.enqueue(change{func(*batch) error { return nil }, func(err error) { outcome <- err }, lingerBytes})
 	select {
 	case err := <-outcome:
 		return err
@@ -107,7 +113,7 @@ func (s *Store) Failing() bool {
 
 func (w *writer) start(s *Store, live []uint64) {
 	w.store, w.nextNumber = s, s.firstNumber
-	w.wake, w.stopped = make(chan struct{}, 1), make(chan struct{})
+	w.due, w.stopped = time.NewTimer(linger), make(chan struct{})
 	go func() {
 		defer close(w.stopped)
 		s.sweep(live)
@@ -117,38 +123,35 @@ func (w *writer) start(s *Store, live []uint64) {
 
 func (w *writer) enqueue(c change) {
 	w.mu.Lock()
-	stopping := w.mu.stopping
-	if !stopping {
-		w.mu.queue = append(w.mu.queue, c)
+	defer w.mu.Unlock()
+	if w.mu.stopping {
+		if c.done != nil {
+			go c.done(os.ErrClosed) // never from the caller's goroutine, which may hold a lock
+		}
+		return
 	}
-	w.mu.Unlock()
-	if stopping && c.done != nil {
-		go c.done(os.ErrClosed) // never from the caller's goroutine, which may hold a lock
-	}
-	w.signal()
-}
-
-func (w *writer) signal() {
-	select {
-	case w.wake <- struct{}{}:
-	default:
+	w.mu.queue, w.mu.weight = append(w.mu.queue, c), w.mu.weight+c.weight
+	if w.mu.weight >= lingerBytes {
+		w.due.Reset(0)
+	} else if len(w.mu.queue) == 1 {
+		w.due.Reset(linger)
 	}
 }
 
 func (w *writer) stop() <-chan struct{} {
 	w.mu.Lock()
+	defer w.mu.Unlock()
 	w.mu.stopping = true
-	w.mu.Unlock()
-	w.signal()
+	w.due.Reset(0)
 	return w.stopped
 }
 
 func (w *writer) run() {
 	for stopping := false; !stopping; {
-		<-w.wake
+		<-w.due.C
 		w.mu.Lock()
 		queue := w.mu.queue
-		w.mu.queue, stopping = nil, w.mu.stopping
+		w.mu.queue, w.mu.weight, stopping = nil, 0, w.mu.stopping
 		w.mu.Unlock()
 		for len(queue) > 0 {
 			queue = queue[w.commit(queue):]

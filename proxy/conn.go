@@ -1,17 +1,18 @@
 package proxy
 
 import (
+	"bytes"
 	"crypto/tls"
 	"net"
 	"net/http"
 	"net/netip"
-	"slices"
 	"strconv"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"mproxy/internal/memstore"
+	"mproxy/internal/socket"
 )
 
 // conn is a viewer's HTTP/1 connection. fasthttp reads requests from it, and the
@@ -25,17 +26,17 @@ type conn struct {
 	server  *server
 	tcp     net.Conn // under any TLS
 	peer    netip.Addr
-	socket  *socket // nil if there is no fast path
+	socket  *socket.Conn // nil if there is no fast path
 	timeout time.Duration
 	once    sync.Once
 	busy    atomic.Bool
 	host    string // of the last request, kept to spare an allocation
 
-	// recent is a ring of the last bytes read, until rewind turns it into unread.
-	recent *[usualHeader]byte
-	oldest int
-	unread []byte
-	moving bool // between two servers, the first of which must not close it
+	// recent ends with the part of a header that has been read, until rewind turns it into unread.
+	recent, unread []byte
+	// large is set once it belongs to the server for large headers. While it is
+	// moving there, the first server must not close it.
+	large, moving bool
 
 	x exchange
 	// These describe the reply under way.
@@ -55,26 +56,30 @@ func (c *conn) Read(p []byte) (n int, err error) {
 	case c.socket == nil:
 		n, err = c.Conn.Read(p)
 	default:
-		n, err = c.socket.read(p)
+		n, err = c.socket.Read(p)
 	}
-	for rest := p[:n]; len(rest) > 0 && c.recent != nil; {
-		copied := copy(c.recent[c.oldest:], rest)
-		rest, c.oldest = rest[copied:], (c.oldest+copied)%usualHeader
+	if c.large || bytes.HasSuffix(p[:n], endOfHeader) {
+		c.recent = nil
+	} else {
+		c.recent = append(lastOf(c.recent), lastOf(p[:n])...)
 	}
 	return n, err
 }
 
+var endOfHeader = []byte("\r\n\r\n")
+
+// lastOf returns as much of the end of b as fasthttp's buffer holds.
+func lastOf(b []byte) []byte { return b[max(len(b)-usualHeader, 0):] }
+
 // rewind takes back the start of a header that has filled fasthttp's buffer, so
 // that a server with a larger one can read it again.
-func (c *conn) rewind() {
-	c.unread, c.recent, c.moving = slices.Concat(c.recent[c.oldest:], c.recent[:c.oldest]), nil, true
-}
+func (c *conn) rewind() { c.unread, c.large, c.moving = lastOf(c.recent), true, true }
 
 func (c *conn) SetReadDeadline(t time.Time) error {
 	if c.socket == nil {
 		return c.Conn.SetReadDeadline(t)
 	}
-	c.socket.readBy(t)
+	c.socket.ReadBy(t)
 	return nil
 }
 
@@ -129,7 +134,10 @@ func (c *conn) send(body *memstore.Body, offset, n int64) (sent int64, err error
 	if body.File == nil || c.socket == nil || c.chunked || c.err != nil {
 		return body.CopyRange(bodyWriter{c}, offset, n)
 	}
-	sent, c.err = c.socket.sendFile(c.pending, body.File, body.Offset+offset, n)
+	sent, c.err = c.socket.SendFile(c.pending, socket.Section{File: body.File, Offset: body.Offset + offset, Length: n, Resident: body.Resident()})
+	if sent == body.Size {
+		body.WasRead(c.x.start)
+	}
 	c.pending = c.pending[:0]
 	return sent, c.err
 }
@@ -161,7 +169,7 @@ func (c *conn) transmit(body, tail []byte) error {
 	switch {
 	case c.err != nil:
 	case c.socket != nil:
-		c.err = c.socket.write(c.pending, body, tail)
+		c.err = c.socket.Send(c.pending, body, tail)
 	default:
 		c.err = c.writeSlowly(body, tail)
 	}
@@ -191,11 +199,11 @@ func (c *conn) writeSlowly(body, tail []byte) error {
 }
 
 func (s *server) newConn(raw net.Conn) *conn {
-	c := &conn{Conn: raw, tcp: raw, server: s, timeout: s.proxy.opts.ClientTimeout, recent: new([usualHeader]byte)}
+	c := &conn{Conn: raw, tcp: raw, server: s, timeout: s.proxy.opts.ClientTimeout}
 	if secure, ok := raw.(*tls.Conn); ok {
 		c.tcp = secure.NetConn()
 	} else {
-		c.socket = newSocket(raw, c.timeout)
+		c.socket = socket.New(raw, c.timeout)
 	}
 	if address, ok := raw.RemoteAddr().(*net.TCPAddr); ok {
 		c.peer = address.AddrPort().Addr().Unmap().WithZone("")

@@ -28,11 +28,12 @@ type exchange struct {
 // its header does not, unless it is detached.
 type request struct {
 	header *fasthttp.RequestHeader
-	start  time.Time
-	method string
-	host   string
-	target string // raw
-	peer   netip.Addr
+	// now is the clock as of start, or of the latest wait.
+	start, now time.Time
+	method     string
+	host       string
+	target     string // raw
+	peer       netip.Addr
 	// address is the viewer's, as far as trusted proxies vouch for it.
 	address netip.Addr
 	client  segments.Client

@@ -80,7 +80,7 @@ func (*server) refuseHTTP1(ctx *fasthttp.RequestCtx, err error) {
 	c, x := begin(ctx)
 	c.closing = true
 	switch _, tooLarge := errors.AsType[*fasthttp.ErrSmallBuffer](err); {
-	case tooLarge && c.recent != nil:
+	case tooLarge && !c.large:
 		c.rewind()
 	case tooLarge:
 		x.refuse(http.StatusRequestHeaderFieldsTooLarge, fmt.Sprintf("the request's header is larger than the limit of %d KiB", maxRequestHeader>>10))

@@ -117,7 +117,7 @@ func (p *Proxy) obtain(r *request, pc piece, version *object) (source, error) {
 			return source{}, errNotCached
 		}
 		src, err := p.fromOrigin(&a, round >= rounds)
-		if errors.Is(err, errLookAgain) {
+		if r.now = time.Now(); errors.Is(err, errLookAgain) {
 			continue
 		}
 		if (err != nil || origin.IsFailure(src.status)) && a.hasFallback() {
@@ -196,7 +196,7 @@ func (p *Proxy) fromCache(a *attempt) (source, bool) {
 	if p.tell(a); o == nil {
 		return source{}, false
 	}
-	now := time.Now().UnixNano()
+	now := a.now.UnixNano()
 	freshFor := time.Duration(o.expires - now)
 	// A live stream may restart under the same names, also while mproxy is stopped.
 	restarted := a.predatesRestart(o)
@@ -234,18 +234,19 @@ func (p *Proxy) tell(a *attempt) {
 		return
 	}
 	var wait time.Duration
-	wait, a.turnedAway = p.cache.lookup(&a.wish, a.client, time.Now(), a.stored.entry)
+	wait, a.turnedAway = p.cache.lookup(&a.wish, a.client, a.now, a.stored.entry)
 	if wait > 0 {
 		select {
 		case <-time.After(wait):
 		case <-p.ctx.Done():
 		}
+		a.now = time.Now()
 	}
 }
 
 // wishFor describes a piece to the controller. The object is nil if it is not known yet.
 func (r *request) wishFor(pc piece, o *object, viewer segments.ID) admission.Request {
-	wish := admission.Request{Now: seconds(time.Now()), ID: pc.id(), Place: r.place, Viewer: viewer, Wanted: r.purpose >= toWarm}
+	wish := admission.Request{Now: seconds(r.now), ID: pc.id(), Place: r.place, Viewer: viewer, Wanted: r.purpose >= toWarm}
 	if r.exact {
 		wish.Place.File = 0
 	}

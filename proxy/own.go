@@ -39,8 +39,9 @@ func (p *Proxy) ownRequest(host, target string, like *request, why purpose) (*re
 	if len(live.signingKeys) > 0 { // an operator needs no signature, but may paste a URL that has one
 		target, _ = signing.Verify(target, nil, time.Time{})
 	}
+	now := time.Now()
 	r := &request{
-		header: &fasthttp.RequestHeader{}, start: time.Now(), method: http.MethodGet, host: host, target: target, purpose: why,
+		header: &fasthttp.RequestHeader{}, start: now, now: now, method: http.MethodGet, host: host, target: target, purpose: why,
 		span: httpcache.Whole, spanErr: httpcache.ErrNoRange, directives: noDirectives, Target: p.opts.KeyRules.Split(target),
 	}
 	if like != nil {
@@ -139,8 +140,10 @@ func (p *Proxy) Warm(ctx context.Context, host, target string, offset, length in
 func (p *Proxy) prepareToWarm(a *attempt) {
 	c := p.cache
 	for p.ctx.Err() == nil {
+		a.now = time.Now()
+		a.wish.Now = seconds(a.now)
 		c.mu.Lock()
-		delay := time.Duration(c.controller.WriteDelay(seconds(time.Now())) * float64(time.Second))
+		delay := time.Duration(c.controller.WriteDelay(a.wish.Now) * float64(time.Second))
 		if c.unwrittenBytes > workingFloor/4 && !c.disk.Failing() {
 			delay = max(delay, 10*time.Millisecond)
 		}

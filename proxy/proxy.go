@@ -141,7 +141,8 @@ func (p *Proxy) Purge(ctx context.Context, prefix string, exact bool) (int, erro
 
 // handle serves one request. A panic ends only that request.
 func (p *Proxy) handle(x *exchange) {
-	x.start, x.result = time.Now(), result{size: -1, tier: TierNone}
+	x.start = time.Now()
+	x.now, x.result = x.start, result{size: -1, tier: TierNone}
 	defer func() {
 		if r := recover(); r != nil {
 			p.reportPanic(r)

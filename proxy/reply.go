@@ -113,7 +113,7 @@ func (x *exchange) describe(src *source, status int, span httpcache.Range, lengt
 		}
 	}
 	x.fields = append(x.fields, src.own...)
-	if age := (time.Now().UnixNano() - src.born) / int64(time.Second); !src.verbatim && (age > 0 || src.tier != TierOrigin) {
+	if age := (x.now.UnixNano() - src.born) / int64(time.Second); !src.verbatim && (age > 0 || src.tier != TierOrigin) {
 		x.fields = append(strconv.AppendInt(append(x.fields, "Age: "...), max(age, 0), 10), "\r\n"...)
 	}
 	if status == http.StatusPartialContent && src.status == http.StatusOK {
@@ -165,6 +165,7 @@ func (p *Proxy) sendBody(x *exchange, src *source, span httpcache.Range) error {
 			next := piece{src.id.base, span.First / segments.BlockSize}
 			src.close()
 			x.out.flush()
+			x.now = time.Now()
 			var err error
 			if *src, err = p.obtain(&x.request, next, version); err != nil {
 				return err

@@ -64,17 +64,13 @@ type point struct {
 	step     int64
 }
 
-// ahead returns how many segments p lies past q.
+// ahead returns how many segments p lies past q, which is in another file.
 func (p point) ahead(q point) float64 {
-	if p.file == q.file {
-		return float64(p.position-q.position) / float64(p.step)
-	}
 	return float64(p.position)/float64(p.step) - float64(q.position)/float64(q.step)
 }
 
 func (p point) continues(q point) bool {
-	ahead := p.ahead(q)
-	return p.file == q.file && ahead > 0 && ahead <= reach
+	return p.file == q.file && p.position > q.position && float64(p.position-q.position) <= reach*float64(p.step)
 }
 
 // Identify returns the viewer behind a request, or zero if the object is no
@@ -111,14 +107,14 @@ func (g *group) match(at point, track Track, exact bool, oldest int64) *playback
 		if b.seen < oldest || b.track != track {
 			continue
 		}
-		switch ahead := at.ahead(b.at); {
+		switch {
 		case at.continues(b.at):
 			if continued == nil || b.at.position > continued.at.position {
 				continued = b
 			}
-		case at.file == b.at.file && ahead == 0:
+		case at.file == b.at.file && at.position == b.at.position:
 			repeated = b
-		case at.file != b.at.file && math.Abs(ahead-1) < 0.5:
+		case at.file != b.at.file && math.Abs(at.ahead(b.at)-1) < 0.5:
 			switched = b
 		case !exact && at.continues(b.left):
 			forked = b

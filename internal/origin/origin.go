@@ -17,6 +17,8 @@ import (
 	"strings"
 	"sync/atomic"
 	"time"
+
+	"mproxy/internal/socket"
 )
 
 const (
@@ -26,8 +28,8 @@ const (
 	restTime       = 5 * time.Second
 	// maxAttempts bounds the servers tried for one request.
 	maxAttempts = 3
-	// MaxResponseHeader bounds the header of a response.
-	MaxResponseHeader = 64 << 10
+	// maxResponseHeader bounds the header of a response.
+	maxResponseHeader = 64 << 10
 	// heldPatience multiplies the timeout of a request that the origin may hold.
 	heldPatience = 4
 )
@@ -99,7 +101,7 @@ func New(opts Options) (*Client, error) {
 		config.ServerName = (&url.URL{Host: opts.Host}).Hostname()
 	}
 	c.transport = &http.Transport{ // with no Proxy, so the environment cannot redirect it
-		DialContext:            (&net.Dialer{Timeout: connectTimeout}).DialContext,
+		DialContext:            dial,
 		TLSClientConfig:        config,
 		TLSHandshakeTimeout:    connectTimeout,
 		ForceAttemptHTTP2:      true,
@@ -107,9 +109,17 @@ func New(opts Options) (*Client, error) {
 		DisableCompression:     true,
 		MaxIdleConnsPerHost:    256,
 		IdleConnTimeout:        50 * time.Second,
-		MaxResponseHeaderBytes: MaxResponseHeader,
+		MaxResponseHeaderBytes: maxResponseHeader,
 	}
 	return c, nil
+}
+
+func dial(ctx context.Context, network, address string) (net.Conn, error) {
+	c, err := (&net.Dialer{Timeout: connectTimeout}).DialContext(ctx, network, address)
+	if err != nil {
+		return nil, err
+	}
+	return socket.Quiet(c), nil
 }
 
 // Close drops idle connections. Requests under way go on.

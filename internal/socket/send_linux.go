@@ -1,0 +1,120 @@
+package socket
+
+import (
+	"cmp"
+	"io"
+	"os"
+	"time"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+// sending is what is left to send: the parts, and then the section.
+type sending struct {
+	step    func(fd uintptr) bool // advance, bound once
+	timeout time.Duration
+	parts   [3][]byte
+	section Section
+	waited  bool
+	err     error
+}
+
+// Write implements io.Writer.
+func (c *Conn) Write(p []byte) (int, error) {
+	c.out.parts = [3][]byte{p}
+	left, err := c.run()
+	return len(p) - int(left), err
+}
+
+// Send sends three parts in one call.
+func (c *Conn) Send(head, body, tail []byte) error {
+	c.out.parts = [3][]byte{head, body, tail}
+	_, err := c.run()
+	return err
+}
+
+// SendFile sends head and then a section of a file, and returns how much of the section went.
+func (c *Conn) SendFile(head []byte, s Section) (int64, error) {
+	c.out.parts, c.out.section = [3][]byte{head}, s
+	left, err := c.run()
+	return max(s.Length-left, 0), err
+}
+
+func (o *sending) inParts() int { return len(o.parts[0]) + len(o.parts[1]) + len(o.parts[2]) }
+
+func (c *Conn) run() (left int64, err error) {
+	out := &c.out
+	if err = c.raw.Write(out.step); out.waited && err == nil {
+		err = c.SetWriteDeadline(time.Time{})
+	}
+	left, err = int64(out.inParts())+out.section.Length, cmp.Or(out.err, err)
+	*out = sending{step: out.step, timeout: out.timeout}
+	return left, err
+}
+
+// advance sends what the socket takes. It returns false to be called again when it takes more.
+func (c *Conn) advance(fd uintptr) bool {
+	for out := &c.out; out.err == nil; {
+		var errno unix.Errno
+		switch {
+		case out.inParts() > 0:
+			errno = out.sendParts(fd)
+		case out.section.Length > 0:
+			errno = out.sendSection(fd)
+		default:
+			return true
+		}
+		switch errno {
+		case 0, unix.EINTR:
+		case unix.EAGAIN:
+			if out.waited = out.timeout > 0; out.waited {
+				out.err = c.SetWriteDeadline(time.Now().Add(out.timeout))
+			}
+			return out.err != nil
+		default:
+			out.err = os.NewSyscallError("write", errno)
+		}
+	}
+	return true
+}
+
+func (o *sending) sendParts(fd uintptr) unix.Errno {
+	var vectors [len(o.parts)]unix.Iovec
+	count := 0
+	for _, part := range o.parts {
+		if len(part) > 0 {
+			vectors[count].Base = &part[0]
+			vectors[count].SetLen(len(part))
+			count++
+		}
+	}
+	message := unix.Msghdr{Iov: &vectors[0]}
+	message.SetIovlen(count)
+	flags := unix.MSG_NOSIGNAL
+	if o.section.Length > 0 {
+		flags |= unix.MSG_MORE // the header shares a packet with the start of the file
+	}
+	sent, _, errno := unix.RawSyscall(unix.SYS_SENDMSG, fd, uintptr(unsafe.Pointer(&message)), uintptr(flags))
+	for i, n := 0, int(sent); errno == 0 && n > 0; i++ {
+		taken := min(n, len(o.parts[i]))
+		o.parts[i], n = o.parts[i][taken:], n-taken
+	}
+	return errno
+}
+
+func (o *sending) sendSection(fd uintptr) (errno unix.Errno) {
+	s := &o.section
+	var sent uintptr
+	if time.Until(s.Resident) > 0 {
+		sent, _, errno = unix.RawSyscall6(unix.SYS_SENDFILE, fd, s.File.Fd(), uintptr(unsafe.Pointer(&s.Offset)), uintptr(s.Length), 0, 0)
+	} else { // the disk may keep it waiting, so the runtime must know
+		sent, _, errno = unix.Syscall6(unix.SYS_SENDFILE, fd, s.File.Fd(), uintptr(unsafe.Pointer(&s.Offset)), uintptr(s.Length), 0, 0)
+	}
+	if errno == 0 {
+		if s.Length -= int64(sent); sent == 0 {
+			o.err = io.ErrUnexpectedEOF
+		}
+	}
+	return errno
+}

@@ -1,0 +1,29 @@
+// Package socket uses TCP connections at the least cost that Linux allows.
+//
+// An ordinary system call wakes the runtime's monitor thread, which then polls every
+// 20 µs in case the call blocks. On a server that is not saturated, that is a fifth of
+// all its CPU. A socket never blocks, so these calls are made without telling the runtime.
+package socket
+
+import (
+	"net"
+	"os"
+	"time"
+)
+
+// Quiet returns c with cheaper reads and writes, where the system has them. It takes
+// one reader and one writer at a time.
+func Quiet(c net.Conn) net.Conn {
+	if s := New(c, 0); s != nil {
+		return s
+	}
+	return c
+}
+
+// Section is a part of a file, which its owner keeps open.
+type Section struct {
+	File           *os.File
+	Offset, Length int64
+	// Resident is the time until which reading it is sure not to wait for a disk.
+	Resident time.Time
+}
