@@ -46,7 +46,11 @@ func (c *Controller) Checkpoint(save func(key string, value []byte)) {
 	}
 	c.changed = []*File{}
 	for id, on := range c.pins.changed {
-		save(keyOf(pinPrefix, id), map[bool][]byte{true: {}}[on])
+		var value []byte
+		if on {
+			value = []byte{}
+		}
+		save(keyOf(pinPrefix, id), value)
 	}
 	clear(c.pins.changed)
 	for _, p := range c.learners {

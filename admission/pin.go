@@ -35,11 +35,6 @@ func (c *Controller) Pin(id segments.ID, on bool) *Plan {
 	return &c.plan
 }
 
-// IsPinned reports whether a segment is on disk and pinned.
-func (c *Controller) IsPinned(id segments.ID) bool {
-	return c.segments[id] != nil && c.segments[id].held&pinned != 0
-}
-
 func (c *Controller) canPin(s *Segment) bool {
 	disk := c.tiers[Disk]
 	return float64(c.pins.bytes+disk.Cost(s)) <= mostPinned*float64(disk.size-disk.taken)
@@ -64,7 +59,7 @@ func (c *Controller) force(a *Access) Reason {
 	if reason := disk.obstacle(s); reason != Admitted && reason != WriteBudget {
 		return reason
 	}
-	disk.shedUntil(disk.Cost(s))
+	disk.MakeRoom(s)
 	if disk.write(s); c.pins.wanted[s.ID] && c.canPin(s) {
 		c.setPinned(s, true)
 	} else {

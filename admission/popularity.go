@@ -106,7 +106,7 @@ func (t *Tier) Frequency(f *File) float64 {
 		return kDistance / max(c.now-oldest, 1e-3)
 	}
 	// The other estimators also start from counts, until they have enough viewers.
-	return p.countAt(c.fading.age) / f.Span() / t.History()
+	return p.countAt(c.fading.age) / f.span() / t.History()
 }
 
 // History returns the seconds of past requests that Frequency rests on. It is

@@ -205,6 +205,12 @@ func (t *Tier) disown(s *Segment) {
 	t.policy.Removed(s)
 }
 
+// MakeRoom has the policy shed until a segment fits.
+func (t *Tier) MakeRoom(s *Segment) Reason {
+	t.shedUntil(t.Cost(s))
+	return Admitted
+}
+
 // fit evicts until the tier is within its capacity.
 func (t *Tier) fit() { t.shedUntil(0) }
 

@@ -147,7 +147,7 @@ func (p *policy) admitToMemory(s *admission.Segment) admission.Reason {
 	if p.tier.Cost(s) > p.tier.Free() && worth <= p.price() {
 		return admission.Unpopular
 	}
-	return p.makeRoom(s)
+	return p.tier.MakeRoom(s)
 }
 
 func (p *policy) admitToDisk(a *admission.Access) admission.Reason {
@@ -178,7 +178,7 @@ func (p *policy) admitToDisk(a *admission.Access) admission.Reason {
 		}
 		p.tier.Evict(victim)
 	}
-	return p.makeRoom(s)
+	return p.tier.MakeRoom(s)
 }
 
 func (p *policy) memoryWouldKeep(s *admission.Segment, worth float64) bool {
@@ -187,13 +187,6 @@ func (p *policy) memoryWouldKeep(s *admission.Segment, worth float64) bool {
 		return false
 	}
 	return m.tier.Holds(s) || m.tier.Cost(s) <= m.tier.Free() || worth > m.victims.price
-}
-
-func (p *policy) makeRoom(s *admission.Segment) admission.Reason {
-	for p.tier.Cost(s) > p.tier.Free() {
-		p.Shed()
-	}
-	return admission.Admitted
 }
 
 // Shed evicts the worst segment that sampling has found. Memory offers it to the disk first.

@@ -10,6 +10,7 @@ import (
 	"time"
 	"unicode/utf8"
 
+	"mproxy/internal/syntax"
 	"mproxy/segments"
 )
 
@@ -102,7 +103,7 @@ func appendLogLine(b []byte, x *exchange) []byte {
 	text(`,"host":`, x.host)
 	key, _, _ := strings.Cut(x.Key, exactMark)
 	if key == "" {
-		key = pathOf(x.target)
+		key = syntax.Path(x.target)
 	}
 	text(`,"url":`, withoutSecrets(key))
 	b = append(b, `,"range":"`...)

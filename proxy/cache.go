@@ -1,16 +1,15 @@
 package proxy
 
 import (
-	"errors"
 	"log/slog"
 	"sync"
 	"time"
 
-	"github.com/hashicorp/golang-lru/v2/simplelru"
 	"golang.org/x/time/rate"
 
 	"mproxy/admission"
 	"mproxy/diskstore"
+	"mproxy/internal/lru"
 	"mproxy/internal/memstore"
 	"mproxy/segments"
 )
@@ -49,16 +48,16 @@ type cache struct {
 	// are in the store's queue, or were spilled.
 	unwritten      map[segments.ID]entry
 	unwrittenBytes int64
-	opened         *simplelru.LRU[segments.ID, entry]
+	opened         *lru.Table[segments.ID, entry]
 	// loose entries are outside the policies: manifests, errors and redirects.
-	loose      *simplelru.LRU[segments.ID, entry]
+	loose      *lru.Table[segments.ID, entry]
 	looseBytes int64
 	// large has the latest header of each body that is cached in blocks.
-	large *simplelru.LRU[segments.ID, *object]
+	large *lru.Table[segments.ID, *object]
 	// private has the URLs whose last response could not be shared.
-	private *simplelru.LRU[segments.ID, struct{}]
+	private *lru.Table[segments.ID, struct{}]
 	// verdicts has what the tiers said of the latest bodies offered, for Explain.
-	verdicts *simplelru.LRU[segments.ID, [admission.Origin]admission.Reason]
+	verdicts *lru.Table[segments.ID, [admission.Origin]admission.Reason]
 
 	flights map[segments.ID]*flight // those that can be joined
 	flying  map[*flight]struct{}    // all, for purges
@@ -68,14 +67,6 @@ type cache struct {
 
 	toRelease []*memstore.Body
 	toSettle  []segments.ID
-}
-
-func newLRU[V any](size int, onEvict func(segments.ID, V)) *simplelru.LRU[segments.ID, V] {
-	table, err := simplelru.NewLRU(size, onEvict)
-	if err != nil {
-		panic(err) // only for a size below one, and sizes are constants
-	}
-	return table
 }
 
 func newCache(opts *Options) *cache {
@@ -95,11 +86,11 @@ func newCache(opts *Options) *cache {
 		index:      segments.NewIndex(segments.IndexOptions{Rules: opts.KeyRules, Patterns: opts.Patterns, KeepURLs: opts.Prefetch}),
 		held:       map[segments.ID]entry{}, unwritten: map[segments.ID]entry{},
 		flights: map[segments.ID]*flight{}, flying: map[*flight]struct{}{},
-		large: newLRU[*object](maxRemembered, nil), private: newLRU[struct{}](maxRemembered, nil),
-		verdicts: newLRU[[admission.Origin]admission.Reason](maxRemembered, nil),
+		large: lru.New[segments.ID, *object](maxRemembered, nil), private: lru.New[segments.ID, struct{}](maxRemembered, nil),
+		verdicts: lru.New[segments.ID, [admission.Origin]admission.Reason](maxRemembered, nil),
 	}
-	c.opened = newLRU(maxOpened, func(_ segments.ID, e entry) { c.release(e) })
-	c.loose = newLRU(10*maxRemembered, func(_ segments.ID, e entry) {
+	c.opened = lru.New(maxOpened, func(_ segments.ID, e entry) { c.release(e) })
+	c.loose = lru.New(10*maxRemembered, func(_ segments.ID, e entry) {
 		c.looseBytes -= e.footprint() + e.body.Size
 		c.release(e)
 	})
@@ -121,122 +112,7 @@ func (c *cache) unlock() {
 	}
 }
 
-// settle moves bodies that have joined the memory tier out of the buffers and
-// files they came in.
-func (c *cache) settle(ids []segments.ID) {
-	var batch readAhead
-	for _, id := range ids {
-		c.mu.Lock()
-		e, ok := c.held[id]
-		if ok {
-			e.body.Retain()
-		}
-		c.unlock()
-		if !ok {
-			continue
-		}
-		kept, err := batch.from(e.body)
-		if err == nil {
-			kept, err = c.memory.Keep(kept)
-		}
-		c.mu.Lock()
-		switch now := c.held[id]; {
-		case err != nil && now.body == e.body:
-			c.forget(id)
-		case err != nil:
-		case now.body == e.body:
-			c.held[id] = entry{now.object, kept}
-			c.release(now)
-		default:
-			c.release(entry{body: kept})
-		}
-		c.release(e)
-		c.unlock()
-	}
-}
-
 func (c *cache) stamp(id segments.ID) *uint32 { return &c.changes[id%segments.ID(len(c.changes))] }
-
-// found is the result of looking for a piece. The entry is zero if there is none.
-type found struct {
-	entry
-	level admission.Level
-	loose bool
-	stamp uint32
-}
-
-// find returns a stored entry, fresh or not, without telling the policies.
-func (c *cache) find(id segments.ID) found {
-	c.mu.Lock()
-	f := c.findReady(id)
-	disk := c.disk
-	c.unlock()
-	if f.object != nil || f.level != admission.Disk {
-		return f
-	}
-	e, err := open(disk, id)
-	c.mu.Lock()
-	defer c.unlock()
-	switch overtaken := *c.stamp(id) != f.stamp; {
-	case err == nil && !overtaken:
-		c.opened.Remove(id)
-		c.opened.Add(id, e.retain())
-	case err == nil, overtaken:
-	case errors.Is(err, diskstore.ErrNotFound), errors.Is(err, diskstore.ErrDamaged), errors.Is(err, errBadObject):
-		c.forget(id)
-		go c.warn("a cached body is damaged; fetching it again", err)
-	default: // the entry may be sound and the process short of descriptors
-		c.opened.Purge()
-		go c.warn("cannot read the cache folder; asking the origin instead", err)
-	}
-	f.entry = e
-	return f
-}
-
-func (c *cache) findReady(id segments.ID) found {
-	f := found{level: c.controller.Where(id), stamp: *c.stamp(id)}
-	var ok bool
-	switch f.level {
-	case admission.Memory:
-		f.entry, ok = c.held[id]
-	case admission.Disk:
-		if f.entry, ok = c.opened.Get(id); !ok {
-			f.entry, ok = c.unwritten[id]
-		}
-	case admission.Origin:
-		if f.entry, ok = c.loose.Get(id); ok {
-			f.level, f.loose = admission.Memory, true
-		}
-	}
-	if ok {
-		f.body.Retain()
-	}
-	return f
-}
-
-func open(disk *diskstore.Store, id segments.ID) (entry, error) {
-	stored, err := disk.Get(uint64(id))
-	if err != nil {
-		return entry{}, err
-	}
-	body := memstore.Borrow(stored.Data)
-	if stored.Body != nil {
-		body = memstore.FromFile(stored.Body, stored.Size)
-	}
-	o, err := decodeObject(stored.Meta)
-	if err != nil {
-		body.Release()
-		return entry{}, err
-	}
-	return entry{o, body}, nil
-}
-
-// closeOpened gives back the descriptors that are held only for speed.
-func (c *cache) closeOpened() {
-	c.mu.Lock()
-	defer c.unlock()
-	c.opened.Purge()
-}
 
 func (c *cache) warn(message string, err error) {
 	c.complain.Do(func() { c.log.Warn(message, "error", err) })
@@ -302,81 +178,6 @@ func (c *cache) drop(id segments.ID) {
 	c.mu.Lock()
 	defer c.unlock()
 	c.forget(id)
-}
-
-// apply carries out a plan that was made for the piece id, whose entry is own.
-func (c *cache) apply(plan *admission.Plan, id segments.ID, own entry) {
-	var lost, batch []segments.ID
-	for _, a := range plan.Actions {
-		if a.Verb != admission.Spill && len(batch) > 0 {
-			c.spill(batch)
-			batch = nil
-		}
-		*c.stamp(a.ID)++
-		e := c.held[a.ID]
-		if a.Verb == admission.Load {
-			e = c.unwritten[a.ID]
-		} else if a.ID == id && own.object != nil && a.Verb == admission.Keep {
-			e = own
-		}
-		switch {
-		case a.Verb == admission.Drop:
-			c.discard(a.Level, a.ID)
-		case e.object == nil: // the body went missing after the controller counted on it
-			lost = append(lost, a.ID)
-		case a.Verb == admission.Spill:
-			batch = append(batch, a.ID)
-		case a.Level == admission.Disk:
-			c.write(a.Segment, e)
-		case c.held[a.ID].object == nil:
-			c.held[a.ID] = e.retain()
-			c.toSettle = append(c.toSettle, a.ID)
-		}
-	}
-	for _, id := range lost {
-		c.forget(id)
-	}
-}
-
-func (c *cache) discard(level admission.Level, id segments.ID) {
-	if level == admission.Disk {
-		c.opened.Remove(id)
-		c.disk.Remove(uint64(id))
-	}
-	from := [...]map[segments.ID]entry{admission.Disk: c.unwritten, admission.Memory: c.held}[level]
-	if e, ok := from[id]; ok {
-		delete(from, id)
-		c.release(e)
-	}
-}
-
-func (c *cache) write(s *admission.Segment, e entry) {
-	id := s.ID
-	summary := diskstore.Summary{ID: uint64(id), Key: e.key, Size: e.body.Size, Position: s.Position}
-	if s.File != nil && s.File.Title != nil {
-		summary.Title, summary.File = uint64(s.File.Title.ID), uint64(s.File.ID)
-	}
-	c.unwritten[id] = e.retain()
-	c.unwrittenBytes += e.body.Size + objectCost
-	c.disk.Put(summary, e.encode(), e.body.Retain(), func(err error) { c.written(id, e, err) })
-}
-
-// written hears from the store that a body is durable, or never will be.
-func (c *cache) written(id segments.ID, e entry, err error) {
-	if err != nil {
-		c.warn("cannot write to the cache folder; serving from memory and the origin meanwhile", err)
-	}
-	c.mu.Lock()
-	defer c.unlock()
-	c.unwrittenBytes -= e.body.Size + objectCost
-	c.release(e)
-	if now := c.unwritten[id]; now.body == e.body {
-		delete(c.unwritten, id)
-		c.release(now)
-		if err != nil {
-			c.forget(id)
-		}
-	}
 }
 
 // refresh gives a stored body a new header, unless it was replaced meanwhile.

@@ -11,6 +11,7 @@ import (
 
 	"mproxy/internal/httpcache"
 	"mproxy/internal/origin"
+	"mproxy/internal/syntax"
 	"mproxy/segments"
 )
 
@@ -60,7 +61,7 @@ func (p *Proxy) corsFor(r *request, o *object) string {
 	// manifest, for a minute.
 	const minute = 60e9
 	bySite := o.scope.With(segments.Hash(r.site))
-	id := bySite.With(segments.Hash(pathOf(o.key)))
+	id := bySite.With(segments.Hash(syntax.Path(o.key)))
 	if o.kind == segments.Playlist || o.block != whole {
 		id = id.With(segments.ID(r.start.UnixNano() / minute))
 	} else {

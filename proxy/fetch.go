@@ -9,7 +9,6 @@ import (
 	"strconv"
 	"time"
 
-	"mproxy/admission"
 	"mproxy/internal/httpcache"
 	"mproxy/internal/origin"
 	"mproxy/segments"
@@ -103,12 +102,6 @@ func (p *Proxy) send(f *fetch) error {
 	return nil
 }
 
-func setIfAny(h http.Header, name, value string) {
-	if value != "" {
-		h.Set(name, value)
-	}
-}
-
 // endOfRun returns the last block to ask for along with first: the one before the
 // next that is cached, and no further than last.
 func (c *cache) endOfRun(first piece, last int64, justOne bool) int64 {
@@ -119,11 +112,6 @@ func (c *cache) endOfRun(first piece, last int64, justOne bool) int64 {
 		end.block++
 	}
 	return end.block
-}
-
-// has reports whether a piece is cached or on its way.
-func (c *cache) has(id segments.ID) bool {
-	return c.controller.Where(id) != admission.Origin || c.flights[id] != nil
 }
 
 // ask sends a request to the route's origin, and tidies the response's header.

@@ -5,7 +5,6 @@ import (
 	"cmp"
 	"fmt"
 	"io"
-	"net/http"
 	"net/url"
 	"slices"
 	"strings"
@@ -14,6 +13,7 @@ import (
 	"github.com/klauspost/compress/gzip"
 
 	"mproxy/internal/httpcache"
+	"mproxy/internal/syntax"
 	"mproxy/segments"
 )
 
@@ -111,49 +111,6 @@ func readManifest(f *fetch) (body []byte, complete bool, err error) {
 	return body, len(body) <= segments.MaxManifestSize, err
 }
 
-func weakenETag(h http.Header) {
-	if etag := h.Get("Etag"); strings.HasPrefix(etag, `"`) {
-		h.Set("Etag", "W/"+etag)
-	}
-}
-
-// keepOnProxy deals with absolute URLs of the origin, which would lead players
-// past the cache: it rewrites them if that is allowed, and warns otherwise.
-func (p *Proxy) keepOnProxy(f *fetch, body []byte) []byte {
-	for _, base := range f.route.bases {
-		from, to := []byte(base+strings.TrimPrefix(f.route.Prefix, f.route.mount())+"/"), f.route.Prefix+"/"
-		switch {
-		case !bytes.Contains(body, from):
-		case p.opts.RewriteURLs:
-			body = replaceURLs(body, from, to)
-			weakenETag(f.Response)
-		default:
-			f.route.warnedOfBypass.Do(func() {
-				p.opts.Logger.Warn("a manifest holds absolute URLs of the origin, so its segments bypass the cache; "+
-					"set --rewrite-urls, or have the packager write relative URLs", "manifest", pathOf(f.Key), "origin", base)
-			})
-		}
-	}
-	return body
-}
-
-// replaceURLs replaces from where it starts a URL, and not where it is inside one.
-func replaceURLs(body, from []byte, to string) []byte {
-	out := make([]byte, 0, len(body))
-	for {
-		before, after, found := bytes.Cut(body, from)
-		if out = append(out, before...); !found {
-			return out
-		}
-		if len(out) > 0 && strings.IndexByte("\"'>\n\r\t ", out[len(out)-1]) >= 0 {
-			out = append(out, to...)
-		} else {
-			out = append(out, from...)
-		}
-		body = after
-	}
-}
-
 // learn parses a manifest and tells the index. One that cannot be parsed is treated
 // as live, so that it is never served long out of date.
 func (p *Proxy) learn(f *fetch, body []byte) *manifestFacts {
@@ -188,18 +145,15 @@ func (p *Proxy) learn(f *fetch, body []byte) *manifestFacts {
 	p.cache.mu.Lock()
 	defer p.cache.unlock()
 	if p.cache.index.Learn(m, src) {
-		go p.opts.Logger.Info("a live stream has restarted; its segments will be fetched again", "manifest", pathOf(f.Key))
+		go p.opts.Logger.Info("a live stream has restarted; its segments will be fetched again", "manifest", syntax.Path(f.Key))
 	}
 	return facts
 }
 
-// proxyBase stands for this proxy in URLs, under whatever name viewers know it.
-const proxyBase = "http://mproxy.invalid"
-
 func (p *Proxy) warnOfManifest(f *fetch, err error) {
 	p.count.badManifests.Add(1)
 	p.manifestWarnings.Do(func() {
-		p.opts.Logger.Warn("cannot read a manifest; it is passed on, and its segments are placed by their URLs", "manifest", pathOf(f.Key), "error", err)
+		p.opts.Logger.Warn("cannot read a manifest; it is passed on, and its segments are placed by their URLs", "manifest", syntax.Path(f.Key), "error", err)
 	})
 }
 
@@ -238,26 +192,4 @@ func (e entry) compressed() []byte {
 		e.gzipped.data = b.Bytes()
 	})
 	return e.gzipped.data
-}
-
-func pathOf(target string) string {
-	path, _, _ := strings.Cut(target, "?")
-	return path
-}
-
-// resolve turns a reference in a response into a target on the request's route.
-func (r *request) resolve(reference string) (string, bool) {
-	if target, ok := r.route.fromOrigin(reference); ok && !strings.HasPrefix(reference, "/") {
-		return target, true
-	}
-	base, err := url.Parse(proxyBase + pathOf(r.target))
-	if err != nil || reference == "" {
-		return "", false
-	}
-	u, err := base.Parse(reference)
-	if err != nil || u.Host != base.Host && !strings.EqualFold(u.Host, r.host) {
-		return "", false
-	}
-	target := u.RequestURI()
-	return target, continuesPath(target, r.route.Prefix) && !hasDotSegment(target)
 }

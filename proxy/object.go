@@ -1,11 +1,8 @@
 package proxy
 
 import (
-	"bytes"
 	"encoding/binary"
 	"errors"
-	"iter"
-	"net/http"
 	"slices"
 	"strings"
 	"sync"
@@ -105,32 +102,6 @@ func (o *object) sameVersion(other *object) bool {
 	return o.lastModified == other.lastModified
 }
 
-// formatFields writes a header as lines. net/http has checked their syntax.
-func formatFields(h http.Header) string {
-	var b bytes.Buffer
-	_ = h.Write(&b) // a Buffer cannot fail
-	return b.String()
-}
-
-// eachField yields the names and values of header lines.
-func eachField(fields string) iter.Seq2[string, string] {
-	return func(yield func(string, string) bool) {
-		for line := range strings.Lines(fields) {
-			if name, value, _ := strings.Cut(line, ":"); !yield(name, strings.TrimSpace(value)) {
-				return
-			}
-		}
-	}
-}
-
-func parseFields(fields string) http.Header {
-	h := http.Header{}
-	for name, value := range eachField(fields) {
-		h.Add(name, value)
-	}
-	return h
-}
-
 // The stored form of an object is its numbers as varints, then its strings, each
 // after its length. Both lists are counted, so that a later version can append to them.
 
@@ -142,9 +113,9 @@ const (
 
 func (o *object) encode() []byte {
 	var flags int64
-	for flag, set := range map[int64]bool{flagAnySite: o.anySite, flagLive: o.live, flagNeverStale: o.neverStale} {
+	for flag, set := range [...]bool{flagAnySite: o.anySite, flagLive: o.live, flagNeverStale: o.neverStale} {
 		if set {
-			flags |= flag
+			flags |= int64(flag)
 		}
 	}
 	numbers := []int64{

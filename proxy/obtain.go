@@ -2,14 +2,11 @@ package proxy
 
 import (
 	"errors"
-	"io"
 	"net/http"
-	"strconv"
 	"time"
 
 	"mproxy/admission"
 	"mproxy/internal/httpcache"
-	"mproxy/internal/memstore"
 	"mproxy/internal/origin"
 	"mproxy/segments"
 )
@@ -22,68 +19,6 @@ var (
 	// errLookAgain means that the cache has changed since it was last looked in.
 	errLookAgain = errors.New("look again")
 )
-
-// exactMark separates a key from the range under which it is cached. No request
-// target holds a space.
-const exactMark = " bytes="
-
-// source is a piece that is ready to be sent. Its body is in one of three places.
-type source struct {
-	entry                   // whole, if body is set
-	reader *memstore.Reader // arriving, and shared
-	stream io.ReadCloser    // arriving, and for this viewer alone
-	// limit is the offset at which a stream of blocks ends.
-	limit int64
-	id    piece
-	// verbatim is set if the origin has answered the viewer's own request, and
-	// private if the response could not be shared.
-	verbatim, private bool
-	// own are header lines for this viewer alone.
-	own string
-
-	tier Tier
-	// forward is why the origin was asked, and originStatus what it said.
-	forward      string
-	originStatus int
-}
-
-func (s *source) close() {
-	switch {
-	case s.body != nil:
-		s.body.Release()
-	case s.reader != nil:
-		s.reader.Close()
-	case s.stream != nil:
-		_ = s.stream.Close() // nothing more is wanted of it
-	}
-	s.body, s.reader, s.stream = nil, nil, nil
-}
-
-// locate places a request in the catalogue, and picks the piece to start with.
-func (p *Proxy) locate(r *request) piece {
-	c, base := p.cache, r.route.scope.With(segments.Hash(r.Key))
-	c.mu.Lock()
-	defer c.unlock()
-	r.place = c.index.Locate(r.route.scope, r.Key)
-	if r.place.Kind == segments.Playlist || c.controller.Where(base) != admission.Origin || c.loose.Contains(base) {
-		return piece{base, whole}
-	}
-	if r.place.Live && r.span != httpcache.Whole && r.span.First >= 0 {
-		// The body may still be growing, so a block could be held back or come short.
-		r.exact = true
-		r.Key += exactMark + strconv.FormatInt(r.span.First, 10) + "-" + strconv.FormatInt(r.span.Last, 10)
-		return piece{r.route.scope.With(segments.Hash(r.Key)), whole}
-	}
-	if large, ok := c.large.Get(base); ok {
-		span, _ := r.span.Within(large.size)
-		return piece{base, min(span.First, large.size-1) / segments.BlockSize}
-	}
-	start := piece{base, max(r.span.First, 0) / segments.BlockSize}
-	if c.controller.Where(start.id()) != admission.Origin || r.span != httpcache.Whole && (c.flights[base] == nil || start.block > 0) {
-		return start
-	}
-	return piece{base, whole}
-}
 
 // attempt is the state of obtaining one piece.
 type attempt struct {
@@ -175,21 +110,6 @@ func (p *Proxy) findFor(a *attempt) {
 	}
 }
 
-// isCurrent reports whether a stored block belongs to the latest known version of its body.
-func (c *cache) isCurrent(base segments.ID, o, version *object) bool {
-	if version != nil {
-		return o.sameVersion(version)
-	}
-	c.mu.Lock()
-	defer c.unlock()
-	latest, ok := c.large.Get(base)
-	if !ok || latest.requested < o.requested {
-		c.large.Add(base, o)
-		return true
-	}
-	return o.sameVersion(latest)
-}
-
 // fromCache serves the stored entry if it is fresh enough and the disk's budget allows.
 func (p *Proxy) fromCache(a *attempt) (source, bool) {
 	o := a.stored.object
@@ -242,24 +162,6 @@ func (p *Proxy) tell(a *attempt) {
 		}
 		a.now = time.Now()
 	}
-}
-
-// wishFor describes a piece to the controller. The object is nil if it is not known yet.
-func (r *request) wishFor(pc piece, o *object, viewer segments.ID) admission.Request {
-	wish := admission.Request{Now: seconds(r.now), ID: pc.id(), Place: r.place, Viewer: viewer, Wanted: r.purpose >= toWarm}
-	if r.exact {
-		wish.Place.File = 0
-	}
-	if pc.block != whole {
-		var size int64
-		if o != nil {
-			size = o.size
-		}
-		wish.Place = r.place.Block(pc.block, size)
-		end := (pc.block + 1) * segments.BlockSize
-		wish.Partial = r.span.Last < end-1 && (o == nil || r.span.Last < size-1)
-	}
-	return wish
 }
 
 // predatesRestart reports whether media was fetched before its stream last restarted.
@@ -363,17 +265,5 @@ func (p *Proxy) revalidateBehind(a *attempt) {
 			src = s.source(&behind)
 		}
 		src.close()
-	})
-}
-
-// spawn runs work that outlives a request. A panic ends only that work.
-func (p *Proxy) spawn(work func()) {
-	p.background.Go(func() {
-		defer func() {
-			if r := recover(); r != nil {
-				p.reportPanic(r)
-			}
-		}()
-		work()
 	})
 }

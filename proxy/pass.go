@@ -2,7 +2,6 @@ package proxy
 
 import (
 	"net/http"
-	"strings"
 
 	"mproxy/internal/origin"
 )
@@ -37,10 +36,4 @@ func (p *Proxy) invalidate(x *exchange, response http.Header) {
 			p.cache.invalidate(x.route.scope, p.opts.KeyRules.Split(target).Key)
 		}
 	}
-}
-
-func takeField(h http.Header, name string) string {
-	value := strings.Join(h[name], ", ")
-	delete(h, name)
-	return value
 }

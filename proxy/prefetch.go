@@ -6,10 +6,9 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/hashicorp/golang-lru/v2/simplelru"
-
 	"mproxy/admission"
 	"mproxy/internal/httpcache"
+	"mproxy/internal/lru"
 	"mproxy/segments"
 )
 
@@ -40,9 +39,9 @@ type prefetcher struct {
 
 	mu sync.Mutex
 	// awaited has the score that each prefetched piece will add to, once it is asked for.
-	awaited *simplelru.LRU[segments.ID, *score]
-	scores  *simplelru.LRU[segments.ID, *score] // by title
-	depths  *simplelru.LRU[segments.ID, int]    // by client and file
+	awaited *lru.Table[segments.ID, *score]
+	scores  *lru.Table[segments.ID, *score] // by title
+	depths  *lru.Table[segments.ID, int]    // by client and file
 }
 
 type score struct {
@@ -53,7 +52,7 @@ type score struct {
 func newPrefetcher() *prefetcher {
 	return &prefetcher{
 		slots:   make(chan struct{}, maxPrefetches),
-		awaited: newLRU[*score](maxRemembered, nil), scores: newLRU[*score](maxRemembered, nil), depths: newLRU[int](maxRemembered, nil),
+		awaited: lru.New[segments.ID, *score](maxRemembered, nil), scores: lru.New[segments.ID, *score](maxRemembered, nil), depths: lru.New[segments.ID, int](maxRemembered, nil),
 	}
 }
 

@@ -239,3 +239,15 @@ func (x *exchange) bypass() string {
 	}
 	return ""
 }
+
+// spawn runs work that outlives a request. A panic ends only that work.
+func (p *Proxy) spawn(work func()) {
+	p.background.Go(func() {
+		defer func() {
+			if r := recover(); r != nil {
+				p.reportPanic(r)
+			}
+		}()
+		work()
+	})
+}

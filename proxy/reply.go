@@ -189,14 +189,6 @@ func (p *Proxy) sendBody(x *exchange, src *source, span httpcache.Range) error {
 	return nil
 }
 
-// end returns the offset just past what a source of blocks holds.
-func (s *source) end() int64 {
-	if s.stream != nil {
-		return s.limit
-	}
-	return min(s.offset()+segments.BlockSize, s.size)
-}
-
 // sendFrom sends as much of a span as one source holds.
 func (x *exchange) sendFrom(src *source, span httpcache.Range) (sent int64, err error) {
 	from, wanted := span.First-src.offset(), span.Last-span.First

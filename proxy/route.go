@@ -5,12 +5,14 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"net/url"
 	"slices"
 	"strings"
 	"sync"
 	"time"
 
 	"mproxy/internal/origin"
+	"mproxy/internal/syntax"
 	"mproxy/segments"
 )
 
@@ -134,3 +136,40 @@ func (rs routes) close() {
 		r.client.Close()
 	}
 }
+
+// proxyBase stands for this proxy in URLs, under whatever name viewers know it.
+const proxyBase = "http://mproxy.invalid"
+
+// resolve turns a reference in a response into a target on the request's route.
+func (r *request) resolve(reference string) (string, bool) {
+	if target, ok := r.route.fromOrigin(reference); ok && !strings.HasPrefix(reference, "/") {
+		return target, true
+	}
+	base, err := url.Parse(proxyBase + syntax.Path(r.target))
+	if err != nil || reference == "" {
+		return "", false
+	}
+	u, err := base.Parse(reference)
+	if err != nil || u.Host != base.Host && !strings.EqualFold(u.Host, r.host) {
+		return "", false
+	}
+	target := u.RequestURI()
+	return target, continuesPath(target, r.route.Prefix) && !hasDotSegment(target)
+}
+
+// hasDotSegment reports whether a path could climb out of its folder at the origin,
+// however that decodes it.
+func hasDotSegment(target string) bool {
+	path := syntax.Path(target)
+	if !strings.Contains(path, "/.") && !strings.ContainsAny(path, `%\`) {
+		return false
+	}
+	for segment := range strings.SplitSeq(pathDecoder.Replace(strings.ToLower(path)), "/") {
+		if segment, _, _ = strings.Cut(segment, ";"); segment == "." || segment == ".." {
+			return true
+		}
+	}
+	return false
+}
+
+var pathDecoder = strings.NewReplacer("%2e", ".", "%2f", "/", "%5c", "/", `\`, "/")

@@ -4,6 +4,8 @@ import (
 	"net/url"
 	"strconv"
 	"strings"
+
+	"mproxy/internal/syntax"
 )
 
 const (
@@ -35,7 +37,7 @@ func ParseCMCD(headers, query string) CMCD {
 	version := 1
 	for rest := headers; rest != ""; {
 		var pair string
-		pair, rest = cutUnquoted(rest, ',')
+		pair, rest = syntax.CutUnquoted(rest, ',')
 		switch key, value, _ := strings.Cut(strings.TrimSpace(pair), "="); key {
 		case "sid":
 			if sid, ok := unquote(value); ok && len(sid) <= maxSessionLength {
@@ -60,13 +62,13 @@ func ParseCMCD(headers, query string) CMCD {
 func nextObjects(value string, version int) []string {
 	list, isList := strings.CutPrefix(value, "(")
 	if isList {
-		list, _ = cutUnquoted(list, ')')
+		list, _ = syntax.CutUnquoted(list, ')')
 	}
 	var paths []string
 	for list != "" && len(paths) < maxNextObjects {
 		var item string
-		item, list = cutUnquoted(list, ' ')
-		item, _ = cutUnquoted(item, ';')
+		item, list = syntax.CutUnquoted(list, ' ')
+		item, _ = syntax.CutUnquoted(item, ';')
 		path, ok := unquote(item)
 		if ok && version < 2 && !isList {
 			path, _ = url.PathUnescape(path)
@@ -76,22 +78,6 @@ func nextObjects(value string, version int) []string {
 		}
 	}
 	return paths
-}
-
-// cutUnquoted cuts s at the first sep that is outside double quotes.
-func cutUnquoted(s string, sep byte) (before, after string) {
-	quoted := false
-	for i := 0; i < len(s); i++ {
-		switch c := s[i]; {
-		case quoted && c == '\\':
-			i++
-		case c == '"':
-			quoted = !quoted
-		case c == sep && !quoted:
-			return s[:i], s[i+1:]
-		}
-	}
-	return s, ""
 }
 
 func unquote(s string) (string, bool) {

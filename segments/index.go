@@ -6,7 +6,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/hashicorp/golang-lru/v2/simplelru"
+	"mproxy/internal/lru"
+	"mproxy/internal/syntax"
 )
 
 // Bounds on an Index. Past them the least recently used is forgotten, and its
@@ -36,9 +37,9 @@ type IndexOptions struct {
 // after its manifest is seen, and most URLs need no entry of their own.
 type Index struct {
 	opts      IndexOptions
-	files     *simplelru.LRU[ID, *file]
-	playlists *simplelru.LRU[ID, *playlist]
-	keys      *simplelru.LRU[ID, struct{}]
+	files     *lru.Table[ID, *file]
+	playlists *lru.Table[ID, *playlist]
+	keys      *lru.Table[ID, struct{}]
 	listed    map[ID]listing // the URLs that inference would misplace
 	indexed   int            // bytes charged against maxIndexed
 }
@@ -68,24 +69,16 @@ type location struct {
 // NewIndex returns an empty index.
 func NewIndex(opts IndexOptions) *Index {
 	x := &Index{opts: opts, listed: map[ID]listing{}}
-	x.files = newTable(maxFiles, func(_ ID, f *file) { x.unlist(f) })
-	x.playlists = newTable[*playlist](maxPlaylists, nil)
-	x.keys = newTable[struct{}](maxKeys, nil)
+	x.files = lru.New(maxFiles, func(_ ID, f *file) { x.unlist(f) })
+	x.playlists = lru.New[ID, *playlist](maxPlaylists, nil)
+	x.keys = lru.New[ID, struct{}](maxKeys, nil)
 	return x
-}
-
-func newTable[V any](size int, onEvict func(ID, V)) *simplelru.LRU[ID, V] {
-	table, err := simplelru.NewLRU(size, onEvict)
-	if err != nil {
-		panic(err) // only for a size below one, and sizes are constants
-	}
-	return table
 }
 
 // Locate places a request. The scope tells origins apart, and key is the
 // request's Target.Key. The result does not keep key alive.
 func (x *Index) Locate(scope ID, key string) Place {
-	path := pathOf(key)
+	path := syntax.Path(key)
 	object := scope.With(Hash(path))
 	if _, isKey := x.keys.Get(object); isKey {
 		return Place{Kind: Key, object: object}
@@ -164,7 +157,7 @@ func (x *Index) Next(p Place, query string, n int) []string {
 	var targets []string
 	for _, l := range f.order[i:min(i+n, len(f.order))] {
 		if query != listed {
-			l.target = strings.TrimSuffix(pathOf(l.target)+"?"+query, "?")
+			l.target = strings.TrimSuffix(syntax.Path(l.target)+"?"+query, "?")
 		}
 		targets = append(targets, l.target)
 	}

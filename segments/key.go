@@ -57,12 +57,6 @@ func (r KeyRules) ignores(name string) bool {
 	})
 }
 
-// pathOf returns a target without its query.
-func pathOf(target string) string {
-	path, _, _ := strings.Cut(target, "?")
-	return path
-}
-
 // SplitURL separates an absolute URL into its host and its raw target. Anything
 // else is returned whole as the target.
 func SplitURL(url string) (host, target string) {

@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"strings"
 	"time"
+
+	"mproxy/internal/syntax"
 )
 
 // Source says where and when a manifest was fetched.
@@ -21,7 +23,7 @@ type Source struct {
 // Learn records what a manifest says. It reports whether a live stream has
 // restarted, in which case its places now carry a later ValidFrom.
 func (x *Index) Learn(m *Manifest, src Source) (restarted bool) {
-	path := pathOf(src.Key)
+	path := syntax.Path(src.Key)
 	self := x.playlist(src.Scope, path)
 	for _, url := range m.Keys {
 		scope, target, ok := src.Local(url)
@@ -29,11 +31,11 @@ func (x *Index) Learn(m *Manifest, src Source) (restarted bool) {
 			scope = src.Scope
 			_, target = SplitURL(url)
 		}
-		x.keys.Add(scope.With(Hash(pathOf(target))), struct{}{})
+		x.keys.Add(scope.With(Hash(syntax.Path(target))), struct{}{})
 	}
 	for _, v := range m.Variants {
 		if scope, target, ok := src.Local(v.URL); ok {
-			p := x.playlist(scope, pathOf(target))
+			p := x.playlist(scope, syntax.Path(target))
 			p.title, p.bandwidth, p.track = strings.Clone(path), v.Bandwidth, v.Track
 		}
 	}
@@ -125,7 +127,7 @@ func (x *Index) entries(segments []Segment, src Source) []entry {
 			continue
 		}
 		if scope, target, ok := src.Local(s.URL); ok {
-			list = append(list, entry{scope, target, s.Sequence, x.guess(pathOf(target))})
+			list = append(list, entry{scope, target, s.Sequence, x.guess(syntax.Path(target))})
 		}
 	}
 	return list
@@ -135,7 +137,7 @@ func (x *Index) learnRendition(r Rendition, list []entry, about Place, src Sourc
 	var f *file
 	if runs := inferredRuns(list); runs != nil && (len(list) > 1 || len(r.Segments) == 1) {
 		for _, run := range runs {
-			f = x.inferredFile(run[0].scope, pathOf(run[0].target), run[0].guess)
+			f = x.inferredFile(run[0].scope, syntax.Path(run[0].target), run[0].guess)
 			x.describe(f, about, len(run), src.Scope)
 			f.last = run[len(run)-1].guess.position
 			if n := len(run); n > 1 {
@@ -190,7 +192,7 @@ func inferredRuns(list []entry) [][]entry {
 
 // listedFile returns the file of a rendition that only its manifest explains.
 func (x *Index) listedFile(src Source, name string) *file {
-	path := pathOf(src.Key)
+	path := syntax.Path(src.Key)
 	id := src.Scope.With(Hash(path)).With(Hash(name))
 	f, ok := x.files.Get(id)
 	if !ok {
@@ -221,9 +223,9 @@ func (x *Index) describe(f *file, about Place, count int, scope ID) {
 // the path does not tell entries apart, since it often holds a viewer's token.
 func (x *Index) list(f *file, list []entry, l listing) {
 	const listingCost = 64
-	byQuery := len(list) > 1 && pathOf(list[0].target) == pathOf(list[1].target)
+	byQuery := len(list) > 1 && syntax.Path(list[0].target) == syntax.Path(list[1].target)
 	for _, e := range list {
-		name := pathOf(e.target)
+		name := syntax.Path(e.target)
 		if byQuery {
 			name = x.opts.Rules.Split(e.target).Key
 		}

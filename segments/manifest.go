@@ -8,6 +8,8 @@ import (
 	"strings"
 	"time"
 
+	"mproxy/internal/syntax"
+
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
 )
@@ -111,7 +113,7 @@ func (r resolver) rebase(base string) (resolver, error) {
 	if err != nil {
 		return r, fmt.Errorf("base URL: %w", errors.Unwrap(err))
 	}
-	path := pathOf(base)
+	path := syntax.Path(base)
 	if u.Path == "" {
 		path += "/"
 	}

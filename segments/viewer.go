@@ -4,7 +4,7 @@ import (
 	"math"
 	"time"
 
-	"github.com/hashicorp/golang-lru/v2/simplelru"
+	"mproxy/internal/lru"
 )
 
 const (
@@ -40,7 +40,7 @@ func ClientOf(session, address, userAgent string) Client {
 // positions. A player that reads audio and video from separate files is two
 // viewers. The zero value is ready to use. It is not safe for concurrent use.
 type Tracker struct {
-	groups *simplelru.LRU[ID, *group]
+	groups *lru.Table[ID, *group]
 	issued ID
 }
 
@@ -80,7 +80,7 @@ func (t *Tracker) Identify(c Client, p Place, now time.Time) ID {
 		return 0
 	}
 	if t.groups == nil {
-		t.groups = newTable[*group](MaxViewers, nil)
+		t.groups = lru.New[ID, *group](MaxViewers, nil)
 	}
 	id := c.ID.With(p.Title)
 	g, ok := t.groups.Get(id)

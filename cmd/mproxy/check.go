@@ -40,17 +40,10 @@ func checkCommand() *cobra.Command {
 			}
 			fmt.Fprintf(out, "policy  %s\ndisk    %s in %s\nmemory  %s\nbudget  %s in all, %s of writes\nThe settings are valid.\n",
 				settings.Policy, units.Size(settings.DiskSize), settings.CacheDir, units.Size(settings.MemorySize),
-				rateOrNone(settings.Bandwidth), rateOrNone(settings.WriteBandwidth))
+				units.Cap(settings.Bandwidth), units.Cap(settings.WriteBandwidth))
 			return nil
 		},
 	}
 	settings.Flags(cmd.Flags())
 	return cmd
-}
-
-func rateOrNone(rate float64) string {
-	if rate == 0 {
-		return "no cap"
-	}
-	return units.Rate(rate)
 }

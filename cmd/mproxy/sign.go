@@ -45,11 +45,13 @@ func signCommand() *cobra.Command {
 				return errors.New("give a URL or a path, and a --prefix that it starts with")
 			}
 			token := signing.Token(keys[0], prefix, time.Now().Add(lifetime))
-			if inQuery {
-				fmt.Fprintln(cmd.OutOrStdout(), args[0]+map[bool]string{true: "&", false: "?"}[hasQuery]+signing.Parameter+"="+token)
-			} else {
-				fmt.Fprintln(cmd.OutOrStdout(), site+signing.PathMark+token+target)
+			signed := site + signing.PathMark + token + target
+			if inQuery && hasQuery {
+				signed = args[0] + "&" + signing.Parameter + "=" + token
+			} else if inQuery {
+				signed = args[0] + "?" + signing.Parameter + "=" + token
 			}
+			fmt.Fprintln(cmd.OutOrStdout(), signed)
 			return nil
 		},
 	}

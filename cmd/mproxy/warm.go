@@ -73,8 +73,10 @@ func warmCommand() *cobra.Command {
 			total += size
 			show(i+1, len(items))
 		}
-		verb := map[bool]string{true: "Pinned", false: "Loaded"}[pin]
-		if unpin {
+		verb := "Loaded"
+		if pin {
+			verb = "Pinned"
+		} else if unpin {
 			verb = "Unpinned"
 		}
 		fmt.Fprintf(cmd.OutOrStdout(), "%s %d segments, %s.\n", verb, len(items), units.Size(total))

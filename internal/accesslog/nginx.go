@@ -64,10 +64,7 @@ func (n *nginxFormat) split(line string, f *fields) skip {
 		which, next, end := n.columns[i], n.literals[i+1], len(line)
 		switch {
 		case next == together:
-			next = ""
-			if end = strings.IndexAny(line, map[bool]string{true: "/", false: "? \"\t"}[which == fHost]); which == fNone && end == 0 && line[0] == '?' {
-				end = 1
-			}
+			next, end = "", endOfPart(line, which)
 		case next == " " && (which == fTime || which == fRequest): // these hold spaces even when unquoted
 			end = endOfSpaced(line, which)
 		case next != "":
@@ -82,6 +79,17 @@ func (n *nginxFormat) split(line string, f *fields) skip {
 		return malformed
 	}
 	return used
+}
+
+// endOfPart returns where one part of a URL ends.
+func endOfPart(line string, which field) int {
+	switch {
+	case which == fHost:
+		return strings.IndexByte(line, '/')
+	case which == fNone && strings.HasPrefix(line, "?"): // $is_args
+		return 1
+	}
+	return strings.IndexAny(line, "? \"\t")
 }
 
 func endOfSpaced(line string, which field) int {

@@ -50,14 +50,14 @@ type Skipped struct {
 	FirstLine int
 }
 
-// FormatError means that a file is in no known format.
-type FormatError struct {
+// formatError means that a file is in no known format.
+type formatError struct {
 	Line int
 	Text string
 	why  string
 }
 
-func (e *FormatError) Error() string {
+func (e *formatError) Error() string {
 	return fmt.Sprintf("no line is usable: line %d, %.120q, %s", e.Line, Display(e.Text), e.why)
 }
 
@@ -96,7 +96,7 @@ func (r *Reader) judge(p *parser) error {
 	if p.understood > 0 || p.Lines == 0 {
 		return nil
 	}
-	e := &FormatError{Line: p.firstNumber, Text: p.firstLine, why: "is not common or combined, Squid, W3C, JSON with a time, a URL " +
+	e := &formatError{Line: p.firstNumber, Text: p.firstLine, why: "is not common or combined, Squid, W3C, JSON with a time, a URL " +
 		"and a size, or CSV under a header such as time,id,size; describe other formats with --log-format or --fields"}
 	switch reasons := slices.Collect(maps.Keys(p.Skipped)); {
 	case slices.Contains(reasons, string(badTime)):

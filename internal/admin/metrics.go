@@ -74,7 +74,11 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	m.counter("disk_writes", "Bodies and batches written to disk.", s.Cache.Disk.Writes)
 	m.counter("disk_turned_away_bytes", "Bytes on disk that the budget sent to the origin.", s.Cache.Disk.TurnedAwayBytes)
 	m.counter("disk_overrun_bytes", "Bytes read past the budget while the origin was failing.", s.Cache.OverrunBytes)
-	m.gauge("disk_failing", "1 while the disk takes no writes.", map[bool]float64{true: 1}[s.DiskFailing])
+	failing := 0.0
+	if s.DiskFailing {
+		failing = 1
+	}
+	m.gauge("disk_failing", "1 while the disk takes no writes.", failing)
 
 	const prefetchHelp = "Prefetched bytes, by whether a viewer came for them."
 	m.counter("prefetches", "Prefetches started.", s.Prefetches)

@@ -3,14 +3,6 @@ package baseline
 
 import "mproxy/admission"
 
-// evictUntilFits makes room for a segment by shedding, and always admits it.
-func evictUntilFits(t *admission.Tier, p admission.Policy, s *admission.Segment) admission.Reason {
-	for t.Cost(s) > t.Free() {
-		p.Shed()
-	}
-	return admission.Admitted
-}
-
 type lru struct {
 	tier  *admission.Tier
 	queue *admission.Queue[struct{}]
@@ -28,7 +20,7 @@ func (p *lru) Observe(a *admission.Access) {
 }
 
 func (p *lru) Admit(a *admission.Access) admission.Reason {
-	return evictUntilFits(p.tier, p, a.Segment)
+	return p.tier.MakeRoom(a.Segment)
 }
 func (p *lru) Added(s *admission.Segment)   { p.queue.Push(s, struct{}{}) }
 func (p *lru) Removed(s *admission.Segment) { p.queue.Remove(s) }

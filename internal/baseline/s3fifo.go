@@ -40,7 +40,7 @@ func (p *s3fifo) queueOf(s *admission.Segment) *admission.Queue[uint8] {
 
 func (p *s3fifo) Admit(a *admission.Access) admission.Reason {
 	p.returning = p.ghosts.take(a.Segment.ID)
-	return evictUntilFits(p.tier, p, a.Segment)
+	return p.tier.MakeRoom(a.Segment)
 }
 
 func (p *s3fifo) Added(s *admission.Segment) {

@@ -73,7 +73,11 @@ func Run(ctx context.Context, name string, opts Options) (*Outcome, error) {
 		}
 		claims := &report.Table{Columns: []string{"claim", "holds", "measured"}}
 		for _, c := range o.Claims {
-			claims.Add(c.Claim, map[bool]string{true: "yes", false: "no"}[c.Holds], c.Measured)
+			holds := "no"
+			if c.Holds {
+				holds = "yes"
+			}
+			claims.Add(c.Claim, holds, c.Measured)
 		}
 		o.Report.Sections[0] = report.Section{Heading: "The paper's claims", Table: claims}
 		return o, nil

@@ -104,7 +104,10 @@ func hbm(ctx context.Context, opts Options, o *Outcome) error {
 
 	const sequentialAt = 5000 // where it is drawn
 	byIBL := report.Chart{Title: "6,000 blocks of memory", XLabel: "interval between loops, s", YLabel: "hit ratio", LogX: true, FormatX: func(x float64) string {
-		return map[bool]string{true: "none", false: fmt.Sprint(x)}[x == sequentialAt]
+		if x == sequentialAt {
+			return "none"
+		}
+		return fmt.Sprint(x)
 	}}
 	rows := slices.Collect(slices.Chunk(results[:len(ibls)*len(names)], len(names)))
 	for i, row := range rows {

@@ -7,6 +7,8 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"mproxy/internal/syntax"
 )
 
 // Absent marks a directive that was not given.
@@ -76,18 +78,8 @@ func ParseDirectives(value string) Directives {
 
 // cutMember returns the first member of a comma-separated list, and the rest.
 func cutMember(list string) (member, rest string) {
-	quoted := false
-	for i := 0; i < len(list); i++ {
-		switch c := list[i]; {
-		case quoted && c == '\\':
-			i++
-		case c == '"':
-			quoted = !quoted
-		case c == ',' && !quoted:
-			return strings.TrimSpace(list[:i]), list[i+1:]
-		}
-	}
-	return strings.TrimSpace(list), ""
+	member, rest = syntax.CutUnquoted(list, ',')
+	return strings.TrimSpace(member), rest
 }
 
 // deltaSeconds reads a count of seconds, capped at 2^31 (section 1.2.2).

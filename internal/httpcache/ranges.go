@@ -8,14 +8,14 @@ import (
 	"strings"
 )
 
-// MaxRanges is the most ranges that one request may ask for.
-const MaxRanges = 16
+// maxRanges is the most ranges that one request may ask for.
+const maxRanges = 16
 
 // Reasons that a Range field is not one byte range.
 var (
 	ErrNoRange       = errors.New("not a byte range") // RFC 9110 has such a field ignored
 	ErrSeveralRanges = errors.New("several ranges")
-	ErrTooManyRanges = fmt.Errorf("more than the limit of %d ranges", MaxRanges)
+	ErrTooManyRanges = fmt.Errorf("more than the limit of %d ranges", maxRanges)
 )
 
 // Open is the Last of a range that runs to the end.
@@ -34,7 +34,7 @@ func ParseRange(value string) (Range, error) {
 		return Whole, ErrNoRange
 	}
 	switch commas := strings.Count(spec, ","); {
-	case commas >= MaxRanges:
+	case commas >= maxRanges:
 		return Whole, ErrTooManyRanges
 	case commas > 0:
 		return Whole, ErrSeveralRanges

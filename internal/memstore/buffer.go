@@ -9,9 +9,9 @@ import (
 // firstGuess is the room made for a body of unknown length.
 const firstGuess = 32 << 10
 
-// ErrAbandoned ends the filling of a buffer that can no longer be kept, once its
+// errAbandoned ends the filling of a buffer that can no longer be kept, once its
 // last reader has left.
-var ErrAbandoned = errors.New("every reader has left")
+var errAbandoned = errors.New("every reader has left")
 
 // Buffer receives a body from one writer while any number of readers follow it,
 // each at its own pace.
@@ -124,7 +124,7 @@ func (b *Buffer) drain(overflow func()) error {
 		}
 	}
 	if len(b.mu.readers) == 0 {
-		return ErrAbandoned
+		return errAbandoned
 	}
 	b.data = b.data[:0]
 	b.mu.base, b.mu.visible = end, nil

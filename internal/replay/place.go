@@ -5,9 +5,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/hashicorp/golang-lru/v2/simplelru"
-
 	"mproxy/internal/accesslog"
+	"mproxy/internal/lru"
 	"mproxy/internal/sim"
 	"mproxy/segments"
 )
@@ -34,7 +33,7 @@ type placer struct {
 	start   int64
 
 	// cursors has each client's latest use of a manifest, or of an object read in ranges.
-	cursors   *simplelru.LRU[segments.ID, progress]
+	cursors   *lru.Table[segments.ID, progress]
 	manifests map[uint32]*manifest
 	blocks    map[segments.ID]bool // those seen
 	viewers   segments.ID
@@ -52,15 +51,13 @@ type manifest struct {
 	live    bool
 }
 
-func (l *loader) place(ctx context.Context) (err error) {
+func (l *loader) place(ctx context.Context) error {
 	p := &placer{
 		loader: l, index: segments.NewIndex(segments.IndexOptions{Rules: l.Rules, Patterns: l.Patterns}),
 		fileOf: map[segments.ID]uint32{}, manifests: map[uint32]*manifest{}, blocks: map[segments.ID]bool{}, start: -1,
 	}
-	if p.cursors, err = simplelru.NewLRU[segments.ID, progress](maxCursors, nil); err != nil {
-		return err
-	}
-	err = l.merge(func(group []line) error {
+	p.cursors = lru.New[segments.ID, progress](maxCursors, nil)
+	err := l.merge(func(group []line) error {
 		if p.start < 0 {
 			p.start = group[0].time
 		}

@@ -14,6 +14,8 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"mproxy/internal/syntax"
 )
 
 // A token leads the path, where relative URLs in a manifest inherit it, or is a parameter.
@@ -24,9 +26,9 @@ const (
 
 // Why a request is refused.
 var (
-	ErrMissing = errors.New("the URL is not signed")
-	ErrInvalid = errors.New("the URL's signature is not valid")
-	ErrExpired = errors.New("the URL's signature has expired")
+	errMissing = errors.New("the URL is not signed")
+	errInvalid = errors.New("the URL's signature is not valid")
+	errExpired = errors.New("the URL's signature has expired")
 )
 
 // Token returns the token for the paths under prefix.
@@ -45,26 +47,26 @@ func signature(key, expiry, prefix string) string {
 func Verify(target string, keys []string, now time.Time) (string, error) {
 	target, token := cutToken(target)
 	if token == "" {
-		return target, ErrMissing
+		return target, errMissing
 	}
 	expiry, rest, _ := strings.Cut(token, ".")
 	length, given, _ := strings.Cut(rest, ".")
-	path, _, _ := strings.Cut(target, "?")
+	path := syntax.Path(target)
 	seconds, badExpiry := strconv.ParseInt(expiry, 10, 64)
 	n, badLength := strconv.Atoi(length)
 	if badExpiry != nil || badLength != nil || !Covers(path[:min(max(n, 0), len(path))], path) || n > len(path) {
-		return target, ErrInvalid
+		return target, errInvalid
 	}
 	for _, key := range keys {
 		if !hmac.Equal([]byte(given), []byte(signature(key, expiry, path[:n]))) {
 			continue
 		}
 		if now.Unix() >= seconds {
-			return target, ErrExpired
+			return target, errExpired
 		}
 		return target, nil
 	}
-	return target, ErrInvalid
+	return target, errInvalid
 }
 
 // Covers reports whether a path lies under a prefix: /film covers /film/a, and not /film2.

@@ -14,14 +14,14 @@ func TestVerify(t *testing.T) {
 	for target, want := range map[string]error{
 		PathMark + good + "/film/a.ts?x=1":                             nil,
 		"/film/a.ts?token=" + good + "&x=1":                            nil,
-		"/film/a.ts?x=1":                                               ErrMissing,
-		PathMark + good + "/film2/a.ts":                                ErrInvalid,
-		PathMark + good + "/fi":                                        ErrInvalid,
-		PathMark + strings.Replace(good, "1001", "9001", 1) + "/film":  ErrInvalid,
-		PathMark + strings.Replace(good, ".5.", ".1.", 1) + "/film":    ErrInvalid,
-		PathMark + "1001.-1.x/film":                                    ErrInvalid,
-		PathMark + Token("other", "/", now.Add(time.Hour)) + "/film/a": ErrInvalid,
-		PathMark + Token("new", "/", now) + "/film/a":                  ErrExpired,
+		"/film/a.ts?x=1":                                               errMissing,
+		PathMark + good + "/film2/a.ts":                                errInvalid,
+		PathMark + good + "/fi":                                        errInvalid,
+		PathMark + strings.Replace(good, "1001", "9001", 1) + "/film":  errInvalid,
+		PathMark + strings.Replace(good, ".5.", ".1.", 1) + "/film":    errInvalid,
+		PathMark + "1001.-1.x/film":                                    errInvalid,
+		PathMark + Token("other", "/", now.Add(time.Hour)) + "/film/a": errInvalid,
+		PathMark + Token("new", "/", now) + "/film/a":                  errExpired,
 	} {
 		rest, err := Verify(target, keys, now)
 		fixture.Equal(t, target, err, want)

@@ -86,7 +86,7 @@ func recommend(results []sim.Result) (choice *sim.Result) {
 func (c *Comparison) table() *report.Table {
 	t := &report.Table{Columns: []string{"policy", "disk", "memory", "bandwidth", "byte hits", "request hits", "origin", "peak origin", "disk writes", "turned away"}}
 	for _, r := range c.Results {
-		t.Add(r.Policy, units.Size(r.DiskBytes), units.Size(r.MemoryBytes), bandwidthText(r.Bandwidth), report.Ratio(r.ByteHitRatio), report.Ratio(r.RequestHitRatio),
+		t.Add(r.Policy, units.Size(r.DiskBytes), units.Size(r.MemoryBytes), units.Cap(r.Bandwidth), report.Ratio(r.ByteHitRatio), report.Ratio(r.RequestHitRatio),
 			units.Size(r.OriginBytes), units.Rate(r.PeakOriginRate), units.Size(r.DiskWrittenBytes), units.Size(r.TurnedAwayBytes))
 	}
 	t.Add("(ceiling)", "endless", "", "", report.Ratio(c.Input.Ceiling), "", "", "", "", "")
@@ -135,7 +135,7 @@ func (s *Study) charts(results []sim.Result, best *sim.Result) []report.Chart {
 	bySize := slices.Clone(results)
 	slices.SortStableFunc(bySize, func(a, b sim.Result) int { return cmp.Compare(a.DiskBytes, b.DiskBytes) })
 	for _, r := range bySize {
-		series := report.Series{Name: r.Policy, Group: r.Policy, Style: bandwidthText(r.Bandwidth)}
+		series := report.Series{Name: r.Policy, Group: r.Policy, Style: units.Cap(r.Bandwidth)}
 		if r.Bandwidth > 0 {
 			series.Name += ", " + series.Style
 		}

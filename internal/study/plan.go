@@ -49,7 +49,7 @@ func (s *Study) Plan(ctx context.Context, names []string, target float64) (*Plan
 			sizes.Table.Add(r.Policy, "none", "", "", report.Ratio(r.ByteHitRatio), "", r.Why)
 			continue
 		}
-		sizes.Table.Add(r.Policy, units.Size(r.DiskBytes), units.Size(r.MemoryBytes), bandwidthText(r.Bandwidth), report.Ratio(r.ByteHitRatio), units.Size(r.DiskWrittenBytes), "")
+		sizes.Table.Add(r.Policy, units.Size(r.DiskBytes), units.Size(r.MemoryBytes), units.Cap(r.Bandwidth), report.Ratio(r.ByteHitRatio), units.Size(r.DiskWrittenBytes), "")
 		if policies.Deployable(r.Policy) && (best == nil || r.DiskBytes < best.DiskBytes) {
 			best = &results[i].Result
 		}

@@ -136,10 +136,3 @@ func (s *Study) inputSection() report.Section {
 	say(s.Base.Nodes > 1, "Each result is for %d nodes, each of the size shown.", s.Base.Nodes)
 	return report.Section{Heading: "Input", Text: lines}
 }
-
-func bandwidthText(rate float64) string {
-	if rate == 0 {
-		return "no cap"
-	}
-	return units.Rate(rate)
-}

@@ -63,6 +63,14 @@ func Size(bytes int64) string { return humanize.IBytes(uint64(max(bytes, 0))) }
 // Rate writes bytes a second to two or three digits, such as "200 MB/s".
 func Rate(bytes float64) string { return humanize.Bytes(uint64(max(bytes, 0))) + "/s" }
 
+// Cap is Rate for a limit, of which zero means none.
+func Cap(bytes float64) string {
+	if bytes == 0 {
+		return "no cap"
+	}
+	return Rate(bytes)
+}
+
 // SizeFlag writes a size exactly, in the largest unit that allows it.
 func SizeFlag(bytes int64) string {
 	for _, unit := range []struct {

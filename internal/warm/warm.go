@@ -12,6 +12,7 @@ import (
 	"strings"
 	"time"
 
+	"mproxy/internal/syntax"
 	"mproxy/segments"
 )
 
@@ -101,12 +102,12 @@ func List(ctx context.Context, address string, s Selection) ([]Item, error) {
 			renditions, anyVideo = append(renditions, r), anyVideo || r.Name == ""
 		}
 	}
-	folder := address[:strings.LastIndexByte(withoutQuery(address), '/')+1]
+	folder := address[:strings.LastIndexByte(syntax.Path(address), '/')+1]
 	for _, v := range m.Variants {
-		if onProxy(v.URL) && chosen(strings.TrimPrefix(withoutQuery(v.URL), folder), v.Bandwidth, v.Track) {
+		if onProxy(v.URL) && chosen(strings.TrimPrefix(syntax.Path(v.URL), folder), v.Bandwidth, v.Track) {
 			media, err := readManifest(ctx, v.URL)
 			if err != nil {
-				return nil, fmt.Errorf("%s: %w", strings.TrimPrefix(withoutQuery(v.URL), folder), err)
+				return nil, fmt.Errorf("%s: %w", strings.TrimPrefix(syntax.Path(v.URL), folder), err)
 			}
 			renditions = append(renditions, media.Renditions...)
 		}
@@ -119,11 +120,6 @@ func List(ctx context.Context, address string, s Selection) ([]Item, error) {
 		return nil, errors.New("the manifest lists no segments on this proxy; if its URLs are the origin's, serve needs --rewrite-urls")
 	}
 	return items, nil
-}
-
-func withoutQuery(address string) string {
-	address, _, _ = strings.Cut(address, "?")
-	return address
 }
 
 func (s Selection) itemsOf(renditions []segments.Rendition) []Item {
