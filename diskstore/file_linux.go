@@ -49,3 +49,16 @@ func writeDirect(f *os.File, p []byte) (int, error) {
 	_, unset := unix.FcntlInt(f.Fd(), unix.F_SETFL, 0)
 	return n, errors.Join(err, unset)
 }
+
+func openSlots(path string) (*os.File, error) {
+	f, err := open(path, syscall.O_RDWR|syscall.O_CREAT)
+	if err == nil {
+		_ = unix.Fadvise(int(f.Fd()), 0, 0, unix.FADV_RANDOM) // only advice: neighbours are not worth reading
+	}
+	return f, err
+}
+
+// punch frees a range of a file. Where the file system cannot, the range waits to be used again.
+func punch(f *os.File, offset, length int64) {
+	_ = unix.Fallocate(int(f.Fd()), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, offset, length)
+}

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"slices"
 	"strconv"
 	"strings"
 )
@@ -18,6 +17,7 @@ const (
 	markerText    = "mproxy cache format "
 	catalogueName = "catalogue"
 	bodiesName    = "bodies"
+	slotsName     = "slots"
 	// Consecutive bodies share a folder, so that a batch dirties few of them.
 	bodyFolders, bodiesInARow = 256, 64
 )
@@ -75,25 +75,4 @@ func claim(dir string) error {
 	}
 	_, err = fmt.Fprintf(f, "%s%d\n", markerText, FormatVersion)
 	return errors.Join(err, f.Sync(), f.Close())
-}
-
-func (s *Store) bodyPath(number uint64) string {
-	folder := strconv.FormatUint(number/bodiesInARow%bodyFolders, 16)
-	return filepath.Join(s.dir, bodiesName, folder, strconv.FormatUint(number, 16))
-}
-
-// sweep removes the bodies that a crash left without a record. The numbers of
-// those that have one are in live, sorted.
-func (s *Store) sweep(live []uint64) {
-	root := filepath.Join(s.dir, bodiesName)
-	folders, _ := os.ReadDir(root) // absent in a new store
-	for _, folder := range folders {
-		bodies, _ := os.ReadDir(filepath.Join(root, folder.Name())) // what cannot be listed cannot be removed
-		for _, body := range bodies {
-			number, err := strconv.ParseUint(body.Name(), 16, 64)
-			if _, found := slices.BinarySearch(live, number); err == nil && !found {
-				_ = os.Remove(filepath.Join(root, folder.Name(), body.Name())) // or the next start tries again
-			}
-		}
-	}
 }

@@ -1,8 +1,8 @@
 // Package diskstore holds cached bodies on disk. It decides nothing.
 //
-// A Pebble catalogue is the source of truth. It has every entry's key, metadata
-// and checksum, and the small bodies. Large bodies are files beside it, so that
-// they can be sent with sendfile and are written only once.
+// A Pebble catalogue is the source of truth: it says which entries exist, and where.
+// A large body is a file beside it, so that it can be sent with sendfile. A small one
+// takes one slot of a shared file. Either is written only once.
 //
 // Changes are queued and applied in order by one goroutine. A body is synced
 // before its record is committed, so an entry is visible only when it is whole
@@ -13,10 +13,9 @@ package diskstore
 import (
 	"errors"
 	"fmt"
-	"hash/crc32"
-	"io"
 	"log/slog"
 	"os"
+	"path/filepath"
 	"strings"
 	"sync"
 	"time"
@@ -53,22 +52,24 @@ type Summary struct {
 	Position    int64
 }
 
-// Entry is a stored body, ready to be read. The body is in Data if it is small,
-// and otherwise in Body, which the caller must close. It stays readable if the
-// entry is removed meanwhile.
+// Entry is a stored body, ready to be read. It stays readable if the entry is removed meanwhile.
 type Entry struct {
 	Meta []byte
 	Size int64
-	Data []byte
+	// A large body is in Body, which the caller must close.
 	Body *os.File
+	// A small one is in Data. Recycle may then be called once, when neither it nor Meta is in use.
+	Data    []byte
+	Recycle func()
 }
 
 // Store is an open cache folder. It is safe for concurrent use.
 type Store struct {
-	dir  string
-	opts Options
-	db   *pebble.DB
-	fs   *patientFS
+	dir   string
+	opts  Options
+	db    *pebble.DB
+	fs    *patientFS
+	slots slotFile
 	// firstNumber is the number of the first body that this process writes.
 	firstNumber uint64
 	// verified holds the numbers of earlier bodies whose checksums have matched.
@@ -99,9 +100,12 @@ func Open(dir string, opts Options) (*Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	s.firstNumber = uint64(time.Now().UnixMicro())
-	if len(live) > 0 {
-		s.firstNumber = max(s.firstNumber, live[len(live)-1]+1)
+	if s.slots.file, err = openSlots(filepath.Join(dir, slotsName)); err != nil {
+		return nil, errors.Join(fmt.Errorf("cache folder: %w", err), s.db.Close())
+	}
+	s.slots.hints.slots, s.firstNumber = live.hints, uint64(time.Now().UnixMicro())
+	if n := len(live.files); n > 0 {
+		s.firstNumber = max(s.firstNumber, live.files[n-1]+1)
 	}
 	s.fs.patient.Store(true)
 	s.writer.start(s, live)
@@ -110,72 +114,48 @@ func Open(dir string, opts Options) (*Store, error) {
 
 // Cost returns the disk space that a body of the given size takes, with its records.
 func Cost(size int64) int64 {
-	const record, block = 768, 4096
-	if size <= maxInline {
-		return size + size/4 + record // a quarter more for what awaits compaction
-	}
-	return (size+block-1)/block*block + record
+	const record, block = 768, slotSize
+	return max((size+block-1)/block, 1)*block + record
 }
 
 // Overhead returns the part of a disk of the given size that should be left for the
 // catalogue's logs and unused space.
 func Overhead(size int64) int64 { return size / 50 }
 
-// Get opens an entry. The first time that it opens a body written by an earlier
+// Get opens an entry. The first time that it opens a file written by an earlier
 // process, it reads the whole body to check it.
 func (s *Store) Get(id uint64) (Entry, error) {
 	if err := s.opts.Fault(false); err != nil {
 		return Entry{}, err
 	}
+	if slot, ok := s.slots.hint(id); ok {
+		if e, err := s.slots.read(slot, id); err == nil {
+			return e, nil
+		}
+	}
 	var r record
 	err := s.reading(func() (err error) {
-		r, err = getRecord(s.db, id)
+		if r, err = getRecord(s.db, id); errors.Is(err, ErrNotFound) {
+			_, r.number, err = getSummary(s.db, id)
+		}
 		return err
 	})
 	if err != nil {
 		return Entry{}, err
 	}
-	e := Entry{Meta: r.meta, Size: r.size, Data: r.data}
-	if r.number == 0 {
-		return e, nil
+	if slot, ok := slotOf(r.number); ok {
+		return s.slots.read(slot, id)
 	}
-	e.Body, err = openBody(s.bodyPath(r.number))
+	body, err := openBody(s.bodyPath(r.number))
 	if errors.Is(err, os.ErrNotExist) {
 		return Entry{}, fmt.Errorf("%w: %w", ErrDamaged, err)
 	} else if err != nil {
 		return Entry{}, err
 	}
-	if err := s.verify(e.Body, &r); err != nil {
-		return Entry{}, errors.Join(err, e.Body.Close())
+	if err := s.verify(body, &r); err != nil {
+		return Entry{}, errors.Join(err, body.Close())
 	}
-	return e, nil
-}
-
-var castagnoli = crc32.MakeTable(crc32.Castagnoli)
-
-func (s *Store) verify(f *os.File, r *record) error {
-	size, err := f.Seek(0, io.SeekEnd)
-	if err != nil {
-		return err
-	}
-	if size != r.size {
-		return fmt.Errorf("%w: %s has %d bytes, not %d", ErrDamaged, f.Name(), size, r.size)
-	}
-	if r.number >= s.firstNumber {
-		return nil
-	}
-	if _, ok := s.verified.Load(r.number); ok {
-		return nil
-	}
-	sum := crc32.New(castagnoli)
-	if _, err := io.Copy(sum, io.NewSectionReader(f, 0, size)); err != nil {
-		return err
-	}
-	if sum.Sum32() != r.checksum {
-		return fmt.Errorf("%w: %s fails its checksum", ErrDamaged, f.Name())
-	}
-	s.verified.Store(r.number, struct{}{})
-	return nil
+	return Entry{Meta: r.meta, Size: r.size, Body: body}, nil
 }
 
 // Scan calls visit for every entry.
@@ -218,7 +198,7 @@ func (s *Store) Close() error {
 			s.closing.Lock()
 			defer s.closing.Unlock()
 			s.closed = true
-			return s.db.Close()
+			return errors.Join(s.db.Close(), s.slots.file.Close())
 		case <-time.After(100 * time.Millisecond):
 			if s.fs.stalled.Load() > 0 || time.Now().After(deadline) {
 				return fmt.Errorf("cache folder %s takes no writes; its latest entries are lost", s.dir)

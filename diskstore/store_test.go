@@ -27,7 +27,7 @@ func open(t *testing.T, dir string) *diskstore.Store {
 }
 
 func put(s *diskstore.Store, id uint64, size int) error {
-	key, done := fmt.Sprint("/k/", id), make(chan error)
+	key, done := fmt.Sprint("/k/", id), make(chan error, 1)
 	s.Put(diskstore.Summary{ID: id, Key: key, Size: int64(size), File: 7, Position: -3}, []byte("meta"),
 		bytes.NewReader(fixture.Body(key, size)), func(err error) { done <- err })
 	return <-done
@@ -166,11 +166,18 @@ func TestFullDiskStallsWritesNotReadsAndRecovers(t *testing.T) {
 	defer s.Close()
 	fixture.Check(t, put(s, 1, large))
 	full.Store(true)
+	for _, size := range []int{small, large} {
+		if err := put(s, 2, size); !errors.Is(err, syscall.ENOSPC) {
+			t.Errorf("a body of %d bytes on a full disk: %v", size, err)
+		}
+	}
+	fixture.Eventually(t, "the store would try again", func() bool { return !s.Failing() })
 	done := make(chan error)
-	go func() { done <- put(s, 2, small) }()
+	s.SetNote("stalls", []byte("1"))
+	go func() { done <- s.Sync(t.Context()) }()
 	fixture.Eventually(t, "the store says it is failing", s.Failing)
 	expectBody(t, fixture.Must(s.Get(1)), 1, large)
 	full.Store(false)
-	fixture.Check(t, <-done)
+	fixture.Check(t, errors.Join(<-done, put(s, 2, small)))
 	expectBody(t, fixture.Must(s.Get(2)), 2, small)
 }

@@ -3,11 +3,8 @@ package diskstore
 import (
 	"context"
 	"errors"
-	"hash/crc32"
 	"io"
 	"os"
-	"path/filepath"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -18,7 +15,7 @@ import (
 const (
 	// A batch is committed at either limit. They bound its descriptors and memory.
 	maxBatchFiles = 64
-	maxBatchBytes = 4 << 20
+	maxBatchBytes = 16 << 20
 	writeSize     = 32 << 10
 	// Changes wait for others for up to linger, or until their bodies add up to
 	// lingerBytes. A commit costs a sync and a wake-up, however little it holds.
@@ -40,6 +37,10 @@ type change struct {
 type batch struct {
 	*pebble.Batch
 	bodies []*os.File // written, and not yet synced
+	// placed has the slots that were written, by ID. Those that an update has
+	// replaced stay readable until the commit.
+	placed   map[uint64]uint32
+	replaced []uint32
 }
 
 // writer applies changes in order, committing as many together as are waiting.
@@ -68,14 +69,7 @@ func (s *Store) Put(sum Summary, meta []byte, body io.WriterTo, done func(error)
 // Update queues a change to an entry's metadata, if the entry exists. The edit
 // runs later, on another goroutine.
 func (s *Store) Update(id uint64, edit func(meta []byte) []byte) {
-	s.writer.enqueue(change{apply: func(b *batch) error {
-		r, err := getRecord(b, id)
-		if err != nil {
-			return nil //nolint:nilerr // it has gone, so there is nothing to update
-		}
-		r.meta = edit(r.meta)
-		return b.Set(entryKey(recordPrefix, id), r.encode(), nil)
-	}})
+	s.writer.enqueue(change{apply: func(b *batch) error { return s.writer.update(b, id, edit) }})
 }
 
 // Remove queues the removal of an entry, if it exists.
@@ -111,12 +105,14 @@ func (s *Store) Failing() bool {
 	return s.fs.stalled.Load() > 0 || time.Since(time.Unix(0, s.writer.failedAt.Load())) < restAfterFailure
 }
 
-func (w *writer) start(s *Store, live []uint64) {
+func (w *writer) start(s *Store, live inventory) {
 	w.store, w.nextNumber = s, s.firstNumber
 	w.due, w.stopped = time.NewTimer(linger), make(chan struct{})
 	go func() {
 		defer close(w.stopped)
-		s.sweep(live)
+		s.sweep(live.files)
+		s.slots.sweep(live.slots)
+		live = inventory{}
 		w.run()
 	}()
 }
@@ -161,10 +157,10 @@ func (w *writer) run() {
 
 // commit applies as many changes as fit in one batch, and returns their number.
 func (w *writer) commit(queue []change) int {
-	b := &batch{Batch: w.store.db.NewIndexedBatch()}
+	b := &batch{Batch: w.store.db.NewIndexedBatch(), placed: map[uint64]uint32{}}
 	var outcomes []error
 	for _, c := range queue {
-		if outcomes = append(outcomes, c.apply(b)); len(b.bodies) == maxBatchFiles || b.Len() >= maxBatchBytes {
+		if outcomes = append(outcomes, c.apply(b)); len(b.bodies) == maxBatchFiles || b.Len()+len(b.placed)*slotSize >= maxBatchBytes {
 			break
 		}
 	}
@@ -174,7 +170,17 @@ func (w *writer) commit(queue []change) int {
 	for _, f := range b.bodies {
 		err = errors.Join(err, syncData(f), f.Close())
 	}
+	slots := &w.store.slots
+	if len(b.placed) > 0 {
+		err = errors.Join(err, syncData(slots.file))
+	}
 	err = errors.Join(err, b.Commit(pebble.Sync), b.Close())
+	for id, slot := range b.placed {
+		slots.setHint(id, slot)
+	}
+	for _, slot := range b.replaced {
+		slots.release(slot)
+	}
 	for i, outcome := range outcomes {
 		if outcome = errors.Join(outcome, err); outcome != nil {
 			w.failedAt.Store(time.Now().UnixNano())
@@ -185,101 +191,4 @@ func (w *writer) commit(queue []change) int {
 		queue[i] = change{}
 	}
 	return len(outcomes)
-}
-
-func (w *writer) put(b *batch, sum *Summary, meta []byte, body io.WriterTo) (err error) {
-	if err := w.remove(b, sum.ID); err != nil {
-		return err
-	}
-	r := record{size: sum.Size, meta: meta}
-	if sum.Size <= maxInline {
-		_, err = body.WriteTo((*appender)(&r.data))
-	} else {
-		err = w.writeBody(b, &r, body)
-	}
-	if err != nil {
-		return err
-	}
-	return errors.Join(
-		b.Set(entryKey(recordPrefix, sum.ID), r.encode(), nil),
-		b.Set(entryKey(summaryPrefix, sum.ID), encodeSummary(sum, r.number), nil))
-}
-
-type appender []byte
-
-func (a *appender) Write(p []byte) (int, error) {
-	*a = append(*a, p...)
-	return len(p), nil
-}
-
-func (w *writer) writeBody(b *batch, r *record, body io.WriterTo) error {
-	leftovers := w.leftovers
-	w.leftovers = nil
-	for _, number := range leftovers {
-		w.unlink(number)
-	}
-	if err := w.store.opts.Fault(true); err != nil {
-		return err
-	}
-	r.number = w.nextNumber
-	w.nextNumber++
-	path := w.store.bodyPath(r.number)
-	f, err := createBody(path)
-	if errors.Is(err, os.ErrNotExist) {
-		if err = os.MkdirAll(filepath.Dir(path), 0o700); err == nil {
-			f, err = createBody(path)
-		}
-	}
-	if err != nil {
-		return err
-	}
-	out := bodyWriter{file: f}
-	if _, err := body.WriteTo(&out); err != nil {
-		w.unlink(r.number)
-		return errors.Join(err, f.Close())
-	}
-	r.checksum, b.bodies = out.checksum, append(b.bodies, f)
-	return nil
-}
-
-// bodyWriter writes a file and sums it, in pieces that stay in the processor's cache between the two.
-type bodyWriter struct {
-	file     *os.File
-	checksum uint32
-}
-
-func (w *bodyWriter) Write(p []byte) (int, error) {
-	direct, err := writeDirect(w.file, p)
-	if w.checksum = crc32.Update(w.checksum, castagnoli, p[:direct]); err != nil {
-		return direct, err
-	}
-	for piece := range slices.Chunk(p[direct:], writeSize) {
-		w.checksum = crc32.Update(w.checksum, castagnoli, piece)
-		if _, err := w.file.Write(piece); err != nil {
-			return 0, err
-		}
-	}
-	return len(p), nil
-}
-
-func (w *writer) remove(b *batch, id uint64) error {
-	r, err := getRecord(b, id)
-	if errors.Is(err, ErrNotFound) {
-		return nil
-	}
-	if r.number != 0 { // if the record is unreadable, the next start sweeps its body
-		w.unlink(r.number)
-	}
-	return errors.Join(b.Delete(entryKey(recordPrefix, id), nil), b.Delete(entryKey(summaryPrefix, id), nil))
-}
-
-func (w *writer) unlink(number uint64) {
-	w.store.verified.Delete(number)
-	err := w.store.opts.Fault(true)
-	if err == nil {
-		err = os.Remove(w.store.bodyPath(number))
-	}
-	if err != nil && !errors.Is(err, os.ErrNotExist) {
-		w.leftovers = append(w.leftovers, number)
-	}
 }

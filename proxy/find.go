@@ -71,7 +71,7 @@ func open(disk *diskstore.Store, id segments.ID) (entry, error) {
 	if err != nil {
 		return entry{}, err
 	}
-	body := memstore.Borrow(stored.Data)
+	body := memstore.Borrow(stored.Data, stored.Recycle)
 	if stored.Body != nil {
 		body = memstore.FromFile(stored.Body, stored.Size)
 	}
@@ -102,10 +102,14 @@ func (c *cache) isCurrent(base segments.ID, o, version *object) bool {
 	}
 	c.mu.Lock()
 	defer c.unlock()
-	latest, ok := c.large.Get(base)
-	if !ok || latest.requested < o.requested {
-		c.large.Add(base, o)
-		return true
+	return o.sameVersion(c.latestVersion(base, o))
+}
+
+// latestVersion returns the newest header known of a body in blocks, having been shown one.
+func (c *cache) latestVersion(base segments.ID, o *object) *object {
+	if latest, ok := c.large.Get(base); ok && latest.requested > o.requested {
+		return latest
 	}
-	return o.sameVersion(latest)
+	c.large.Add(base, o)
+	return o
 }

@@ -123,7 +123,7 @@ func (x *exchange) describe(src *source, status int, span httpcache.Range, lengt
 	}
 	if gzip {
 		x.field("Content-Encoding", "gzip")
-		compressed := memstore.Borrow(src.compressed())
+		compressed := memstore.Borrow(src.compressed(), nil)
 		src.close()
 		src.body, length = compressed, compressed.Size
 	}

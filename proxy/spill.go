@@ -69,5 +69,5 @@ func (r *readAhead) from(b *memstore.Body) (*memstore.Body, error) {
 		}
 		r.whole = b.Whole
 	}
-	return memstore.Borrow(r.data[b.Offset:][:b.Size]), nil
+	return memstore.Borrow(r.data[b.Offset:][:b.Size], nil), nil
 }

@@ -107,7 +107,7 @@ func (t *transfer) fillOne(f *flight, o *object, goOn bool) (next *flight, err e
 	c.land(f, nil, func() {
 		pc := piece{t.base, o.block}
 		if o.block != whole {
-			c.large.Add(t.base, o)
+			c.latestVersion(t.base, o)
 		}
 		if t.store {
 			wish := t.wishFor(pc, o, t.viewer)

@@ -31,8 +31,11 @@ func newBody(b *Body, free func()) *Body {
 	return b
 }
 
-// Borrow makes a body of memory that the store does not count.
-func Borrow(data []byte) *Body { return newBody(&Body{Data: data, Size: int64(len(data))}, nil) }
+// Borrow makes a body of memory that the store does not count. If giveBack is set, it
+// is called when the body is freed.
+func Borrow(data []byte, giveBack func()) *Body {
+	return newBody(&Body{Data: data, Size: int64(len(data))}, giveBack)
+}
 
 // FromFile makes a body of a file, and closes the file when the body is freed.
 func FromFile(f *os.File, size int64) *Body {

@@ -1,0 +1,74 @@
+package diskstore
+
+import (
+	"bytes"
+	"errors"
+	"io"
+)
+
+func (w *writer) put(b *batch, sum *Summary, meta []byte, body io.WriterTo) error {
+	if err := w.remove(b, sum.ID); err != nil {
+		return err
+	}
+	return w.write(b, sum, meta, body)
+}
+
+// write adds an entry in a slot or a file.
+func (w *writer) write(b *batch, sum *Summary, meta []byte, body io.WriterTo) error {
+	if err := w.store.opts.Fault(true); err != nil {
+		return err
+	}
+	r := record{size: sum.Size, meta: meta}
+	if fitsSlot(meta, sum.Size) {
+		slot, err := w.store.slots.write(sum.ID, meta, body)
+		if err != nil {
+			return err
+		}
+		b.placed[sum.ID], r.number = slot, slotMark|uint64(slot)
+	} else if err := w.writeBody(b, &r, body); err != nil {
+		return err
+	} else if err := b.Set(entryKey(recordPrefix, sum.ID), r.encode(), nil); err != nil {
+		return err
+	}
+	return b.Set(entryKey(summaryPrefix, sum.ID), encodeSummary(sum, r.number), nil)
+}
+
+// update edits a file's record, or moves a small entry to a new slot.
+func (w *writer) update(b *batch, id uint64, edit func(meta []byte) []byte) error {
+	if r, err := getRecord(b, id); err == nil {
+		r.meta = edit(r.meta)
+		return b.Set(entryKey(recordPrefix, id), r.encode(), nil)
+	}
+	sum, number, err := getSummary(b, id)
+	slot, inSlot := slotOf(number)
+	var e Entry
+	if inSlot {
+		e, err = w.store.slots.read(slot, id)
+	}
+	if err != nil || !inSlot {
+		return nil //nolint:nilerr // it has gone or is damaged, so there is nothing to update
+	}
+	defer e.Recycle()
+	delete(b.placed, id)
+	if err := w.write(b, &sum, edit(e.Meta), bytes.NewReader(e.Data)); err != nil {
+		return err
+	}
+	b.replaced = append(b.replaced, slot)
+	return nil
+}
+
+func (w *writer) remove(b *batch, id uint64) error {
+	w.store.slots.dropHint(id)
+	_, number, err := getSummary(b, id)
+	switch slot, inSlot := slotOf(number); {
+	case errors.Is(err, ErrNotFound):
+		return nil
+	case inSlot:
+		delete(b.placed, id)
+		w.store.slots.release(slot)
+		return b.Delete(entryKey(summaryPrefix, id), nil)
+	case err == nil: // if it is unreadable, the next start sweeps its body
+		w.unlink(number)
+	}
+	return errors.Join(b.Delete(entryKey(recordPrefix, id), nil), b.Delete(entryKey(summaryPrefix, id), nil))
+}
