@@ -16,6 +16,7 @@ type catalogue struct {
 	files    map[segments.ID]*File
 	titles   map[segments.ID]*Title
 	idle     chain[File] // files without users, least recently used first
+	latest   *File       // the one last asked for, which a miss asks for twice
 
 	wholeFiles bool
 	learners   []LearningPolicy
@@ -40,7 +41,10 @@ func (c *catalogue) file(id segments.ID, p *segments.Place) *File {
 	} else if !c.wholeFiles {
 		return nil
 	}
-	f := c.files[id]
+	f := c.latest
+	if f == nil || f.ID != id {
+		f = c.files[id]
+	}
 	switch {
 	case f == nil:
 		if c.idle.count >= max(minIdleFiles, len(c.files)/2) {
@@ -56,6 +60,7 @@ func (c *catalogue) file(id segments.ID, p *segments.Place) *File {
 	if p.File != 0 {
 		c.describe(f, p)
 	}
+	c.latest = f
 	return f
 }
 

@@ -203,8 +203,11 @@ func (c *Controller) Admit(r *Request) *Plan {
 		}
 	}
 	a := &c.access
-	*a = Access{Segment: s}
-	if v := c.viewers.byID[r.Viewer]; v != nil && v.File == s.File {
+	v := a.Viewer // the latest request's, which is often this one's
+	if *a = (Access{Segment: s}); v == nil || v.ID != r.Viewer || v.Gone {
+		v = c.viewers.byID[r.Viewer]
+	}
+	if v != nil && v.File == s.File {
 		a.Viewer = v
 	}
 	switch {

@@ -1,8 +1,11 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"fmt"
+	"runtime"
+	"runtime/debug"
 	"slices"
 	"strings"
 	"time"
@@ -67,7 +70,7 @@ func (l *logFlags) withStudy(cmd *cobra.Command, paths []string, work func(*stud
 		return errors.New("--policy: name at least one")
 	}
 	s, flags := &l.study, cmd.Flags()
-	s.Trace, err = replay.Load(cmd.Context(), paths, replay.Options{
+	s.Trace, err = load(cmd.Context(), paths, replay.Options{
 		Reader: reader, Rules: l.engine.Rules, Patterns: l.engine.Patterns, Stdin: cmd.InOrStdin(), Progress: progress(cmd, "reading"),
 	})
 	if err != nil {
@@ -90,6 +93,14 @@ func (l *logFlags) withStudy(cmd *cobra.Command, paths []string, work func(*stud
 	s.Base.Tuning, s.Base.Config.Estimator, s.Base.Config.ReadDelay = l.engine.Policies, l.engine.Estimator, l.engine.ReadDelay
 	s.Base.ByTitle, s.Progress, s.ServeFlags = l.routing == "title", progress(cmd, "replaying"), l.serveFlags()
 	return failed(work(s))
+}
+
+// load reads logs with the collector running often. Reading keeps few pointers, so that costs
+// less than touching fresh memory would. The replays then reuse what it has freed.
+func load(ctx context.Context, paths []string, opts replay.Options) (*replay.Trace, error) {
+	defer runtime.GC()
+	defer debug.SetGCPercent(debug.SetGCPercent(25))
+	return replay.Load(ctx, paths, opts)
 }
 
 // serveFlags repeats the engine's settings that were given, quoted for a shell.

@@ -160,6 +160,7 @@ func (b *builder) readTime() bool {
 	return ok
 }
 
+// first is cmp.Or for two, at a fraction of its cost.
 func first(a, b string) string {
 	if a != "" {
 		return a

@@ -95,7 +95,7 @@ func (in *Input) nothingUsable() error {
 func (p *placer) summarize() {
 	in := &p.Input
 	for id := range p.blocks {
-		o := &p.objects[id>>32]
+		o := p.objects.at(uint32(id >> 32))
 		size := min(o.size-int64(uint32(id))*segments.BlockSize, segments.BlockSize)
 		in.Footprint, p.unavoidable = in.Footprint+size, p.unavoidable+size
 	}
@@ -111,7 +111,7 @@ func (p *placer) summarize() {
 	for i := range in.TopTitles {
 		in.TopTitles[i].Name = accesslog.Display(in.TopTitles[i].Name)
 	}
-	in.Start, in.Objects, in.Titles, in.Viewers = time.Unix(0, p.start).UTC(), len(p.objects), len(titles), int(p.viewers)
+	in.Start, in.Objects, in.Titles, in.Viewers = time.Unix(0, p.start).UTC(), int(p.objects.count), len(titles), int(p.viewers)
 	in.SegmentShare = float64(p.segmentBytes) / float64(in.Bytes)
 	in.Ceiling = sim.Period{Requested: in.Bytes, Origin: p.unavoidable}.ByteHitRatio()
 	if p.loggedBytes > 0 {

@@ -24,7 +24,7 @@ import (
 
 const (
 	// runLength is the most lines that are sorted together.
-	runLength = 1 << 17
+	runLength = 1 << 16
 	// lookAhead is the number of lines or events whose objects are looked up together.
 	lookAhead = 256
 )
@@ -58,13 +58,11 @@ type run struct {
 type loader struct {
 	Options
 	*Trace
-	lines   spool[line]
-	runs    []run
-	pending []line
-	known   numbering
-	keys    textArena
-	// names hold each object's key and scope until it is placed.
-	names        []name
+	lines        spool[line]
+	runs         []run
+	pending      []line
+	known        numbering
+	names        names
 	locations    map[string]bool
 	fractional   bool // some time has a fraction of a second
 	host         string
@@ -72,15 +70,11 @@ type loader struct {
 	read, toRead int64
 }
 
-type name struct {
-	key   string
-	scope segments.ID
-}
-
 // Load reads logs, folders of logs, or "-". The trace must be closed.
 func Load(ctx context.Context, paths []string, opts Options) (*Trace, error) {
 	l := &loader{Options: opts, Trace: &Trace{}, locations: map[string]bool{}}
 	l.Input.Skipped, l.Input.FirstSkipped = map[string]int64{}, map[string]string{}
+	l.known.objects = &l.objects
 	defer l.lines.close()
 	sources, err := l.expand(paths)
 	if err != nil {
@@ -150,26 +144,20 @@ func (l *loader) load(ctx context.Context, s *source) error {
 // addAll files some records. It works in passes, since a loop that does nothing but
 // look things up lets the processor wait for many cache misses at once.
 func (l *loader) addAll(records []accesslog.Record, s *source) {
-	var names [lookAhead]name
-	var ids [lookAhead]segments.ID
-	var indexes [lookAhead]uint32
+	var keys [lookAhead]string
+	var scopes, ids [lookAhead]segments.ID
 	for i := range records {
-		names[i] = name{l.Rules.Split(records[i].Target).Key, l.scopeOf(records[i].Host)}
-		ids[i] = names[i].scope.With(segments.Hash(names[i].key))
+		keys[i], scopes[i] = l.Rules.Split(records[i].Target).Key, l.scopeOf(records[i].Host)
+		ids[i] = scopes[i].With(segments.Hash(keys[i]))
 	}
 	l.known.touch(ids[:len(records)])
 	for i := range records {
-		index, isNew := l.known.number(ids[i])
-		if indexes[i] = index; isNew {
-			l.objects = appendDoubling(l.objects, object{id: ids[i]})
-			l.names = appendDoubling(l.names, name{l.keys.clone(names[i].key), names[i].scope})
+		number, isNew := l.known.number(ids[i])
+		o := l.objects.at(number)
+		if o.measure(&records[i]); isNew {
+			o.position = l.names.add(scopes[i], keys[i])
 		}
-	}
-	for i := range records {
-		l.objects[indexes[i]].measure(&records[i])
-	}
-	for i := range records {
-		l.add(&records[i], indexes[i], s)
+		l.add(&records[i], number, s)
 	}
 }
 
@@ -212,8 +200,6 @@ func (l *loader) endRun(s *source) {
 	}
 	s.last = l.pending[len(l.pending)-1].time
 	l.runs = append(l.runs, run{l.lines.length, l.lines.length + len(l.pending), s})
-	for _, one := range l.pending {
-		l.lines.add(one)
-	}
+	l.lines.add(l.pending...)
 	l.pending = l.pending[:0]
 }

@@ -1,76 +1,68 @@
 package replay
 
-import (
-	"slices"
-	"strings"
+import "mproxy/segments"
 
-	"mproxy/segments"
-)
-
-// numbering gives each ID the next number, on first sight. IDs are hashes already, so it
-// is a bare open-addressed table, which unlike a map can be asked to fetch slots ahead.
+// numbering finds objects by ID. IDs are hashes already, so it is a bare open-addressed
+// table, which unlike a map can be asked to fetch slots ahead.
 type numbering struct {
-	slots   []numbered // a power of two, at most half full
-	count   uint32
-	touched segments.ID // keeps touch from being optimised away
+	objects *objects
+	slots   []numbered // a power of two, at most three quarters full
+	touched uint32     // keeps touch from being optimised away
 }
 
 type numbered struct {
-	id     segments.ID
+	tag    uint32 // the low half of the ID
 	number uint32 // plus one; zero in an empty slot
 }
 
-// touch brings the slots of some IDs into the processor's cache, and makes room for them.
+// touch makes room for some IDs, and brings their slots and objects into the processor's cache.
 func (n *numbering) touch(ids []segments.ID) {
-	if 2*(int(n.count)+len(ids)) > len(n.slots) {
-		old := n.slots
-		n.slots = make([]numbered, max(4*len(old), 4*lookAhead))
-		for _, slot := range old {
-			if slot.number != 0 {
-				*n.find(slot.id) = slot
-			}
-		}
+	if 4*(int(n.objects.count)+len(ids)) > 3*len(n.slots) {
+		n.grow()
+	}
+	mask := uint32(len(n.slots) - 1)
+	for _, id := range ids {
+		n.touched ^= n.slots[uint32(id)&mask].tag
 	}
 	for _, id := range ids {
-		n.touched ^= n.slots[int(id)&(len(n.slots)-1)].id
+		if slot := n.find(uint32(id), uint32(id)); slot.number != 0 {
+			n.touched ^= n.objects.at(slot.number - 1).file
+		}
 	}
 }
 
-func (n *numbering) find(id segments.ID) *numbered {
-	for i := int(id); ; i++ {
-		if slot := &n.slots[i&(len(n.slots)-1)]; slot.number == 0 || slot.id == id {
+func (n *numbering) grow() {
+	old := n.slots
+	n.slots = make([]numbered, max(2*len(old), 4*lookAhead))
+	mask := uint32(len(n.slots) - 1)
+	for _, slot := range old {
+		if i := slot.tag; slot.number != 0 {
+			for n.slots[i&mask].number != 0 {
+				i++
+			}
+			n.slots[i&mask] = slot
+		}
+	}
+}
+
+// find returns the first slot from i on that is empty or has a tag.
+func (n *numbering) find(i, tag uint32) *numbered {
+	for mask := uint32(len(n.slots) - 1); ; i++ {
+		if slot := &n.slots[i&mask]; slot.number == 0 || slot.tag == tag {
 			return slot
 		}
 	}
 }
 
-// number returns the number of an ID that has been touched.
+// number returns the number of an ID that has been touched, adding an object on first sight.
 func (n *numbering) number(id segments.ID) (number uint32, isNew bool) {
-	slot := n.find(id)
-	if isNew = slot.number == 0; isNew {
-		n.count++
-		*slot = numbered{id, n.count}
+	for i := uint32(id); ; i++ {
+		switch slot := n.find(i, uint32(id)); {
+		case slot.number == 0:
+			*slot = numbered{uint32(id), n.objects.add(object{id: id}) + 1}
+			return slot.number - 1, true
+		case n.objects.at(slot.number-1).id == id:
+			return slot.number - 1, false
+		}
 	}
-	return slot.number - 1, isNew
-}
-
-// textArena copies many short strings into few allocations.
-type textArena struct{ block strings.Builder }
-
-func (a *textArena) clone(s string) string {
-	const blockSize = 1 << 16
-	if a.block.Cap()-a.block.Len() < len(s) {
-		a.block = strings.Builder{}
-		a.block.Grow(max(blockSize, len(s)))
-	}
-	a.block.WriteString(s)
-	return a.block.String()[a.block.Len()-len(s):]
-}
-
-// appendDoubling is append without its many small steps, each of which copies everything.
-func appendDoubling[T any](list []T, item T) []T {
-	if len(list) == cap(list) {
-		list = slices.Grow(list, len(list))
-	}
-	return append(list, item)
 }

@@ -8,6 +8,7 @@ import (
 	"mproxy/internal/accesslog"
 	"mproxy/internal/lru"
 	"mproxy/internal/sim"
+	"mproxy/internal/syntax"
 	"mproxy/segments"
 )
 
@@ -66,6 +67,11 @@ func (l *loader) place(ctx context.Context) error {
 			step = 1 / float64(len(group))
 		}
 		for i := range group {
+			if i%lookAhead == 0 { // on its own, so that the cache misses overlap
+				for _, next := range group[i:min(i+lookAhead, len(group))] {
+					l.known.touched ^= l.objects.at(next.object).file
+				}
+			}
 			p.add(&group[i], now+float64(i)*step)
 		}
 		l.Input.Seconds = now + step*float64(len(group)) - startOfTime
@@ -86,10 +92,10 @@ func (p *placer) inBlocks(l *line, o *object, key string, numbered bool) bool {
 
 // locate places an object on its first request.
 func (p *placer) locate(l *line, o *object) {
-	n := &p.names[l.object]
-	place := p.index.Locate(n.scope, n.key)
-	if place.Kind != segments.Playlist && p.inBlocks(l, o, n.key, place.File != 0) {
-		place.TitleName, _, _ = strings.Cut(n.key, "?")
+	scope, key := p.names.at(o.position)
+	place := p.index.Locate(scope, key)
+	if place.Kind != segments.Playlist && p.inBlocks(l, o, key, place.File != 0) {
+		place.TitleName = strings.Clone(syntax.Path(key))
 		place = place.Block(0, 0)
 		place.Count = inBlocks
 	}
@@ -103,14 +109,13 @@ func (p *placer) locate(l *line, o *object) {
 		p.fileOf[id] = o.file
 	}
 	p.files[o.file-1].place = place
-	*n = name{}
 }
 
 // inBlocks marks, in a place's Count, a file whose segments are one object's blocks.
 const inBlocks = -1
 
 func (p *placer) add(l *line, now float64) {
-	o := &p.objects[l.object]
+	o := p.objects.at(l.object)
 	if o.file == 0 {
 		p.locate(l, o)
 	}

@@ -7,37 +7,37 @@ import (
 )
 
 const (
-	pageSize = 1 << 16
-	// residentPages stay in memory. The rest go to a temporary file, so that memory
-	// does not grow with the length of a log.
-	residentPages = 64
+	// residentRecords stay in memory. The rest go to a temporary file, so that memory
+	// does not grow with the length of a log. If none can be made, mostResident may stay.
+	residentRecords, mostResident = 1 << 17, 1 << 22
+	// recordsAtOnce are written or read together.
+	recordsAtOnce = 1 << 13
 )
 
 // spool is an append-only list of records. T must hold no pointer.
 type spool[T any] struct {
-	pages  [][]T
-	tail   []T // records past the resident pages that are not yet in the file
-	file   *os.File
-	length int
-	err    error
+	resident []T
+	tail     []T // records past the resident ones that are not yet in the file
+	file     *os.File
+	length   int
+	err      error
 }
 
 func bytesOf[T any](records []T) []byte {
 	return unsafe.Slice((*byte)(unsafe.Pointer(unsafe.SliceData(records))), len(records)*int(unsafe.Sizeof(records[0])))
 }
 
-func (s *spool[T]) add(record T) {
-	page := s.length / pageSize
-	if s.length++; page >= residentPages {
-		if s.tail = append(s.tail, record); len(s.tail) == pageSize {
-			_ = s.flush() // the error is kept for the last call
-		}
-		return
+func (s *spool[T]) add(records ...T) {
+	if s.resident == nil {
+		s.resident = make([]T, 0, residentRecords)
 	}
-	if page == len(s.pages) {
-		s.pages = append(s.pages, make([]T, 0, pageSize))
+	s.length += len(records)
+	if room := min(residentRecords-len(s.resident), len(records)); room > 0 {
+		s.resident, records = append(s.resident, records[:room]...), records[room:]
 	}
-	s.pages[page] = append(s.pages[page], record)
+	if s.tail = append(s.tail, records...); len(s.tail) >= recordsAtOnce {
+		_ = s.flush() // the error is kept for the last call
+	}
 }
 
 // flush must be called after the last add. It returns any error so far.
@@ -45,6 +45,8 @@ func (s *spool[T]) flush() error {
 	if len(s.tail) > 0 && s.err == nil && s.file == nil {
 		if s.file, s.err = os.CreateTemp("", "mproxy-replay-"); s.err == nil {
 			_ = os.Remove(s.file.Name()) // so that even a crash leaves nothing; close tries again
+		} else if s.length <= mostResident {
+			s.resident, s.tail, s.err = append(s.resident, s.tail...), s.tail[:0], nil
 		}
 	}
 	if len(s.tail) > 0 && s.err == nil {
@@ -59,15 +61,14 @@ func (s *spool[T]) flush() error {
 // read returns some of the records from one index up to another, using buffer if
 // they are not in memory. It is safe for concurrent use.
 func (s *spool[T]) read(from, to int, buffer *[]T) ([]T, error) {
-	const readSize = 4096
-	if page := from / pageSize; page < residentPages {
-		return s.pages[page][from%pageSize : min(to-page*pageSize, pageSize)], nil
+	if from < len(s.resident) {
+		return s.resident[from:min(to, len(s.resident))], nil
 	}
 	if *buffer == nil {
-		*buffer = make([]T, min(to-from, readSize))
+		*buffer = make([]T, min(to-from, recordsAtOnce))
 	}
 	records := (*buffer)[:min(to-from, len(*buffer))]
-	_, err := s.file.ReadAt(bytesOf(records), int64(from-residentPages*pageSize)*int64(unsafe.Sizeof(records[0])))
+	_, err := s.file.ReadAt(bytesOf(records), int64(from-len(s.resident))*int64(unsafe.Sizeof(records[0])))
 	return records, err
 }
 

@@ -4,7 +4,6 @@ import (
 	"slices"
 	"sync/atomic"
 
-	"mproxy/internal/accesslog"
 	"mproxy/internal/sim"
 	"mproxy/segments"
 )
@@ -16,28 +15,11 @@ const startOfTime = 1000.0
 type Trace struct {
 	Input Input
 
-	objects []object
+	objects objects
 	// files are the places of objects, but for their positions.
 	files  []file
 	events spool[event]
 	failed atomic.Pointer[error]
-}
-
-// object is what one URL names.
-type object struct {
-	id segments.ID
-	// size is the largest that any line implies.
-	size     int64
-	position int64
-	file     uint32 // an index into files, plus one; zero until it is placed
-	// sure is set if a line has given its size, or sent all of it.
-	sure bool
-	seen bool
-}
-
-func (o *object) measure(r *accesslog.Record) {
-	o.size = max(o.size, r.Size, max(r.First, 0)+r.Bytes)
-	o.sure = o.sure || r.Size >= 0 || r.Flags&accesslog.Ranged == 0
 }
 
 type file struct {
@@ -96,7 +78,7 @@ func (t *Trace) Workload(yield func(*sim.Event) bool) {
 		at += len(events)
 		for batch := range slices.Chunk(events, lookAhead) {
 			for i := range batch { // on its own, so that the cache misses overlap
-				objects[i] = t.objects[batch[i].object]
+				objects[i] = *t.objects.at(batch[i].object)
 			}
 			for i := range batch {
 				if t.fill(&e, &batch[i], &objects[i]); !yield(&e) {
