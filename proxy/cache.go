@@ -101,8 +101,14 @@ func (c *cache) release(e entry) { c.toRelease = append(c.toRelease, e.body) }
 
 // unlock releases the lock, and then does the work that was put off under it.
 func (c *cache) unlock() {
-	bodies, ids := c.toRelease, c.toSettle
-	c.toRelease, c.toSettle = nil, nil
+	if len(c.toRelease)+len(c.toSettle) == 0 {
+		c.mu.Unlock()
+		return
+	}
+	var few [4]*memstore.Body
+	bodies, ids := append(few[:0], c.toRelease...), c.toSettle
+	clear(c.toRelease)
+	c.toRelease, c.toSettle = c.toRelease[:0], nil
 	c.mu.Unlock()
 	for _, b := range bodies {
 		b.Release()

@@ -131,7 +131,13 @@ func (c *conn) write(p []byte) error {
 }
 
 func (c *conn) send(body *memstore.Body, offset, n int64) (sent int64, err error) {
-	if body.File == nil || c.socket == nil || c.chunked || c.err != nil {
+	switch {
+	case body.File == nil:
+		if err := c.write(body.Data[offset : offset+n]); err != nil {
+			return 0, err
+		}
+		return n, nil
+	case c.socket == nil || c.chunked || c.err != nil:
 		return body.CopyRange(bodyWriter{c}, offset, n)
 	}
 	sent, c.err = c.socket.SendFile(c.pending, socket.Section{File: body.File, Offset: body.Offset + offset, Length: n, Resident: body.Resident()})

@@ -39,27 +39,36 @@ type attempt struct {
 
 // obtain finds a piece in the cache, joins its fetch, or fetches it.
 func (p *Proxy) obtain(r *request, pc piece, version *object) (source, error) {
-	// Each round moves to a variant, loses a race or gives up on sharing.
-	const rounds = 4
 	a := attempt{request: r, piece: pc, version: version, forward: "uri-miss"}
 	defer a.letGo()
+	if src, ok := p.fromCache(&a); ok {
+		return src, nil
+	}
+	missed := a // only this copy moves to the heap
+	a.stored.entry = entry{}
+	return p.afterMiss(&missed)
+}
+
+func (p *Proxy) afterMiss(a *attempt) (source, error) {
+	// Each round moves to a variant, loses a race or gives up on sharing.
+	const rounds = 4
+	defer a.letGo()
+	if a.method == http.MethodHead || a.directives.OnlyIfCached {
+		return source{}, errNotCached
+	}
 	for round := 0; ; round++ {
-		p.findFor(&a)
-		if src, ok := p.fromCache(&a); ok {
-			return src, nil
-		}
-		if r.method == http.MethodHead || r.directives.OnlyIfCached {
-			return source{}, errNotCached
-		}
-		src, err := p.fromOrigin(&a, round >= rounds)
-		if r.now = time.Now(); errors.Is(err, errLookAgain) {
-			continue
-		}
-		if (err != nil || origin.IsFailure(src.status)) && a.hasFallback() {
+		src, err := p.fromOrigin(a, round >= rounds)
+		switch a.now = time.Now(); {
+		case errors.Is(err, errLookAgain):
+			if src, ok := p.fromCache(a); ok {
+				return src, nil
+			}
+		case (err != nil || origin.IsFailure(src.status)) && a.hasFallback():
 			src.close()
-			return p.fallBack(&a), nil
+			return p.fallBack(a), nil
+		default:
+			return src, err
 		}
-		return src, err
 	}
 }
 
@@ -112,6 +121,7 @@ func (p *Proxy) findFor(a *attempt) {
 
 // fromCache serves the stored entry if it is fresh enough and the disk's budget allows.
 func (p *Proxy) fromCache(a *attempt) (source, bool) {
+	p.findFor(a)
 	o := a.stored.object
 	if p.tell(a); o == nil {
 		return source{}, false

@@ -64,6 +64,7 @@ func (c *cache) keepUp(ctx context.Context, opts *Options, reopen bool) {
 				}
 			}
 			c.tick(now)
+			c.memory.Trim()
 		}
 	}
 }

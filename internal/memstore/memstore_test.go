@@ -99,3 +99,25 @@ func TestBuffersHaveALimitOfTheirOwn(t *testing.T) {
 		t.Error("the room was not given back")
 	}
 }
+
+func TestSparesAreReusedAndThenLetGo(t *testing.T) {
+	const size, burst = 1 << 20, 100
+	s := New(burst*size, burst*size)
+	defer s.Close()
+	var buffers [][]byte
+	for range burst {
+		buffers = append(buffers, s.allocate(size))
+	}
+	for _, b := range buffers {
+		s.recycle(b)
+	}
+	s.Trim()
+	fixture.Equal(t, "spares just after the burst", s.spares.bytes, burst*size)
+	again := append(s.allocate(size), 1)
+	fixture.Equal(t, "a reused buffer", &again[0], &buffers[burst-1][:1][0])
+	s.allocate(20 * size)
+	fixture.Equal(t, "spares beside another class", s.spares.bytes, (burst-21)*size)
+	s.Trim()
+	fixture.Equal(t, "spares at rest", s.spares.bytes, 32*size)
+	fixture.Equal(t, "a buffer in use", again[0], 1)
+}

@@ -4,8 +4,6 @@ package memstore
 
 import (
 	"bytes"
-	"math/bits"
-	"sync"
 	"sync/atomic"
 )
 
@@ -14,8 +12,6 @@ const (
 	// here sendfile costs less than a write from the heap.
 	minPaged = 64 << 10
 	pageSize = 4096
-	// minPooled is the smallest buffer worth reusing.
-	minPooled = 16 << 10
 )
 
 // Store allocates memory for bodies, up to a limit. It is safe for concurrent use.
@@ -23,7 +19,7 @@ type Store struct {
 	limit, bufferLimit int64
 	used, buffered     atomic.Int64
 	arena              *arena // nil where the system has none
-	pools              [4 * 64]sync.Pool
+	spares             pool
 }
 
 // New returns a store whose buffers may grow until limit bytes are in use, or
@@ -83,42 +79,26 @@ func (s *Store) page(b *Body) (*Body, error) {
 	}), nil
 }
 
-// class returns a pool's index and the capacity of its buffers, the smallest
-// that holds size. There are four classes to each doubling.
-func class(size int) (index, capacity int) {
-	shift := bits.Len(uint(size-1)) - 3
-	steps := (size-1)>>shift + 1
-	return shift*4 + steps - 5, steps << shift
+func (s *Store) charge(capacity int) (used, buffered int64) {
+	return s.used.Add(int64(capacity)), s.buffered.Add(int64(capacity))
 }
 
 // allocate returns an empty buffer with room for size bytes, or nil if that
 // would pass the limit.
 func (s *Store) allocate(size int) []byte {
-	index, capacity := 0, size
-	if size >= minPooled {
-		index, capacity = class(size)
-	}
-	if used, buffered := s.charge(capacity); used > s.limit || buffered > s.bufferLimit {
+	_, capacity := class(size)
+	used, buffered := s.charge(capacity)
+	if used > s.limit || buffered > s.bufferLimit {
 		s.charge(-capacity)
 		return nil
 	}
-	if size >= minPooled {
-		if pooled, ok := s.pools[index].Get().(*[]byte); ok {
-			return *pooled
-		}
-	}
-	return make([]byte, 0, capacity)
-}
-
-func (s *Store) charge(capacity int) (used, buffered int64) {
-	return s.used.Add(int64(capacity)), s.buffered.Add(int64(capacity))
+	return s.spares.get(capacity, min(s.limit-used, s.bufferLimit-buffered))
 }
 
 func (s *Store) recycle(buf []byte) {
 	s.charge(-cap(buf))
-	if cap(buf) >= minPooled {
-		index, _ := class(cap(buf))
-		buf = buf[:0]
-		s.pools[index].Put(&buf)
-	}
+	s.spares.put(buf)
 }
+
+// Trim frees the spare buffers that have not been needed since it was last called.
+func (s *Store) Trim() { s.spares.trim() }
