@@ -13,6 +13,7 @@ const minIdleFiles = 200_000
 // catalogue holds the titles, files and cached segments that are known.
 type catalogue struct {
 	segments map[segments.ID]*Segment
+	slabs    slabs
 	files    map[segments.ID]*File
 	titles   map[segments.ID]*Title
 	idle     chain[File] // files without users, least recently used first
@@ -136,6 +137,7 @@ func (c *catalogue) setHolders(s *Segment, held holders) {
 		}
 	case was != 0 && held == 0:
 		delete(c.segments, s.ID)
+		c.slabs.unheld = append(c.slabs.unheld, s)
 		if s.File != nil {
 			c.release(s.File)
 		}

@@ -197,8 +197,8 @@ func (c *Controller) Admit(r *Request) *Plan {
 	c.begin(r.Now)
 	s := c.segments[r.ID]
 	if s == nil {
-		s = &Segment{ID: r.ID, File: c.file(r.ID, &r.Place), Position: r.Place.Position, Size: r.Size}
-		if s.File != nil {
+		s = c.slabs.new(Segment{ID: r.ID, File: c.file(r.ID, &r.Place), Position: r.Place.Position, Size: r.Size})
+		if c.slabs.unheld = append(c.slabs.unheld, s); s.File != nil {
 			s.File.noteSize(s.Size)
 		}
 	}
@@ -266,6 +266,7 @@ func (c *Controller) Tick(now float64) *Plan {
 // begin starts a plan, and does whatever has fallen due.
 func (c *Controller) begin(now float64) {
 	c.plan = Plan{From: Origin, Actions: c.plan.Actions[:0]}
+	c.slabs.sweep()
 	if now > c.now {
 		if c.now != 0 {
 			c.fading.advance(now-c.now, (now-c.now)/halfLifeSeconds)

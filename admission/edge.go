@@ -1,5 +1,7 @@
 package admission
 
+import "mproxy/segments"
+
 const (
 	// The live edge is the newest 30 s of a stream, or its newest six segments
 	// if that is longer. Players stay about three segments behind the newest.
@@ -19,9 +21,13 @@ type edge struct {
 
 type edgeEntry struct {
 	segment *Segment
+	id      segments.ID
 	expires float64
 	live    bool
 }
+
+// present reports whether the segment has yet to leave the edge.
+func (e *edgeEntry) present() bool { return e.segment.ID == e.id && e.segment.held&atEdge != 0 }
 
 func edgeWindow(f *File) float64 {
 	if f == nil {
@@ -52,7 +58,7 @@ func (c *Controller) holdAtEdge(s *Segment, live bool) bool {
 		c.retireFromEdge()
 	}
 	c.edge.bytes += cost
-	c.edge.queue = append(c.edge.queue, edgeEntry{s, c.now + edgeWindow(s.File), live})
+	c.edge.queue = append(c.edge.queue, edgeEntry{s, s.ID, c.now + edgeWindow(s.File), live})
 	c.setHolders(s, s.held|atEdge)
 	memory.fit()
 	c.plan.add(Keep, Memory, s)
@@ -71,7 +77,7 @@ func (c *Controller) retireFromEdge() {
 	e := c.edge.queue[0]
 	c.edge.queue[0] = edgeEntry{}
 	c.edge.queue = c.edge.queue[1:]
-	if s := e.segment; s.held&atEdge != 0 { // or it has left already
+	if s := e.segment; e.present() {
 		c.releaseFromEdge(&Access{Segment: s}, e.live && s.File != nil && c.hasActiveFollower(s))
 	}
 }

@@ -14,7 +14,8 @@ const (
 	longestDuration  = 30.0
 )
 
-// Segment is one cacheable body.
+// Segment is one cacheable body. Once nothing holds it, the controller's next call may use it
+// for another, so a policy that remembers one past Removed must remember its ID too.
 type Segment struct {
 	ID segments.ID
 	// File is nil for an object that stands alone, unless a WholeFilePolicy is in use.
@@ -22,8 +23,9 @@ type Segment struct {
 	Position int64
 	Size     int64
 
-	slot [levels]int32 // where each tier's policy keeps it
-	held holders
+	slot  [levels]int32 // where each tier's policy keeps it
+	held  holders
+	spare bool
 }
 
 // holders is the set of places that hold a segment.

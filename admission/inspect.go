@@ -128,7 +128,7 @@ func (c *Controller) viewOf(f *File) FileView {
 		}
 	}
 	for _, e := range c.edge.queue[max(len(c.edge.queue)-mostHeld, 0):] {
-		if e.segment.File == f && e.segment.held&atEdge != 0 {
+		if e.present() && e.segment.File == f {
 			mark(view.Memory, e.segment)
 		}
 	}

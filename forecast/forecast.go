@@ -85,7 +85,7 @@ func (p *policy) Observe(a *admission.Access) {
 	}
 	// A segment's worth falls most when its last follower has read it.
 	if s := a.Segment; p.held.Has(s) && p.tier.Free() < 4*s.Size && !closelyFollowed(s) {
-		p.victims.insert(candidate{s, p.worth(s)})
+		p.victims.insert(s, p.worth(s))
 	}
 }
 
@@ -172,7 +172,7 @@ func (p *policy) admitToDisk(a *admission.Access) admission.Reason {
 		victim, worth := p.worst()
 		if worth > price {
 			if gain, _ = p.prospectsOf(s).gain(worth); gain < charge {
-				p.victims.insert(candidate{victim, worth})
+				p.victims.insert(victim, worth)
 				return admission.Unpopular
 			}
 		}

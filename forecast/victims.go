@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"mproxy/admission"
+	"mproxy/segments"
 )
 
 const (
@@ -31,15 +32,17 @@ type victimPool struct {
 
 type candidate struct {
 	segment *admission.Segment
+	id      segments.ID // tells whether it is still that segment
 	worth   float64
 }
 
-func (v *victimPool) insert(c candidate) {
+func (v *victimPool) insert(s *admission.Segment, worth float64) {
+	c := candidate{s, s.ID, worth}
 	i := len(v.candidates)
 	if i == poolSize && c.worth >= v.candidates[0].worth {
 		return
 	}
-	if stale := slices.IndexFunc(v.candidates, func(other candidate) bool { return other.segment == c.segment }); stale >= 0 {
+	if stale := slices.IndexFunc(v.candidates, func(other candidate) bool { return other.id == c.id }); stale >= 0 {
 		v.candidates, i = slices.Delete(v.candidates, stale, stale+1), i-1
 	}
 	for i > 0 && v.candidates[i-1].worth < c.worth {
@@ -67,7 +70,7 @@ func (p *policy) sample(n int) {
 	}
 	for _, s := range picked {
 		worth := p.worth(s)
-		switch v.insert(candidate{s, worth}); {
+		switch v.insert(s, worth); {
 		case v.price == 0:
 			v.price = worth
 		case worth < v.price:
@@ -99,13 +102,13 @@ func (p *policy) worst() (*admission.Segment, float64) {
 		}
 		last := len(v.candidates) - 1
 		c := v.candidates[last]
-		if v.candidates = slices.Delete(v.candidates, last, last+1); !p.held.Has(c.segment) {
+		if v.candidates = slices.Delete(v.candidates, last, last+1); c.segment.ID != c.id || !p.held.Has(c.segment) {
 			continue
 		}
 		c.worth = p.worth(c.segment)
 		if tries++; last == 0 || c.worth <= v.candidates[last-1].worth || tries == retries {
 			return c.segment, c.worth
 		}
-		v.insert(c)
+		v.insert(c.segment, c.worth)
 	}
 }
