@@ -32,6 +32,11 @@ func open(path string, flags int) (*os.File, error) {
 
 func syncData(f *os.File) error { return syscall.Fdatasync(int(f.Fd())) }
 
+// startWriting has the disk begin on a file, so that a batch's syncs wait for it together.
+func startWriting(f *os.File) {
+	_ = unix.SyncFileRange(int(f.Fd()), 0, 0, unix.SYNC_FILE_RANGE_WRITE) // the sync reports any error
+}
+
 // writeDirect writes the aligned start of a large p past the page cache, which saves
 // copying it. It returns how much that was: nothing, if the file system declines.
 func writeDirect(f *os.File, p []byte) (int, error) {

@@ -17,3 +17,5 @@ func writeDirect(*os.File, []byte) (int, error) { return 0, nil }
 func openSlots(path string) (*os.File, error) { return os.OpenFile(path, os.O_RDWR|os.O_CREATE, 0o600) }
 
 func punch(*os.File, int64, int64) {}
+
+func startWriting(*os.File) {}

@@ -34,5 +34,5 @@ func (s *Store) Scratch(gather func() ([]byte, error), done func(*os.File, error
 			f, err = nil, errors.Join(err, f.Close())
 		}
 		done(f, err)
-	}, lingerBytes}) // memory is waiting to be rid of it
+	}, s.opts.Gather}) // memory is waiting to be rid of it
 }

@@ -34,7 +34,9 @@ var ErrDamaged = errors.New("damaged body")
 type Options struct {
 	// Size is the disk space that the caller means to fill. It scales the
 	// catalogue's write-ahead log; the store does not enforce it.
-	Size   int64
+	Size int64
+	// Gather is the bytes of bodies that may wait a moment for others to be written with.
+	Gather int64
 	Logger *slog.Logger
 	// Fault, if set, is called before each operation on the disk, and an error
 	// from it fails the operation. It lets tests break or slow the disk.

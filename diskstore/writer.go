@@ -18,8 +18,8 @@ const (
 	maxBatchBytes = 16 << 20
 	writeSize     = 32 << 10
 	// Changes wait for others for up to linger, or until their bodies add up to
-	// lingerBytes. A commit costs a sync and a wake-up, however little it holds.
-	linger, lingerBytes = 250 * time.Millisecond, 16 << 20
+	// Options.Gather. A commit costs a sync and a wake-up, however little it holds.
+	linger = 250 * time.Millisecond
 	// restAfterFailure is how long the store asks for no writes after one fails.
 	restAfterFailure = time.Second
 )
@@ -29,7 +29,7 @@ type change struct {
 	apply func(*batch) error
 	// done, if set, hears the outcome once it is durable.
 	done func(error)
-	// weight counts towards lingerBytes.
+	// weight counts towards Options.Gather.
 	weight int64
 }
 
@@ -90,7 +90,7 @@ func (s *Store) SetNote(key string, value []byte) {
 // Sync waits until everything queued so far is durable.
 func (s *Store) Sync(ctx context.Context) error {
 	outcome := make(chan error, 1)
-	s.writer.enqueue(change{func(*batch) error { return nil }, func(err error) { outcome <- err }, lingerBytes})
+	s.writer.enqueue(change{func(*batch) error { return nil }, func(err error) { outcome <- err }, s.opts.Gather})
 	select {
 	case err := <-outcome:
 		return err
@@ -127,7 +127,7 @@ func (w *writer) enqueue(c change) {
 		return
 	}
 	w.mu.queue, w.mu.weight = append(w.mu.queue, c), w.mu.weight+c.weight
-	if w.mu.weight >= lingerBytes {
+	if w.mu.weight >= w.store.opts.Gather {
 		w.due.Reset(0)
 	} else if len(w.mu.queue) == 1 {
 		w.due.Reset(linger)
@@ -167,6 +167,9 @@ func (w *writer) commit(queue []change) int {
 	// A body that failed to sync may be wrong on disk, but its checksum will
 	// tell after a restart, and until then its caller is told to remove it.
 	var err error
+	for _, f := range b.bodies {
+		startWriting(f)
+	}
 	for _, f := range b.bodies {
 		err = errors.Join(err, syncData(f), f.Close())
 	}

@@ -13,17 +13,7 @@
 package forecast
 
 import (
-	"math"
-
 	"mproxy/admission"
-)
-
-// What the disk is charged for a write, in hits. These were tuned on synthetic audiences:
-// half the charge buys about a point of hit ratio on lectures, for half as many writes again.
-const (
-	writePrice = 0.1
-	// pressedWritePrice is added as the budget for writes runs out.
-	pressedWritePrice = 2.0
 )
 
 type policy struct {
@@ -34,6 +24,8 @@ type policy struct {
 	// held has the history of each lone object. A title's segments need none.
 	held    *admission.Table[*history]
 	victims victimPool
+	// churn counts the bytes that displaced others on disk, out of those served from it or offered to it.
+	churn tally
 	// scratch is reused, and lone is the history of the lone object being asked for.
 	scratch prospects
 	lone    history
@@ -83,6 +75,9 @@ func (p *policy) Observe(a *admission.Access) {
 		p.loners.observe(&h, p.tier.Now())
 		p.remember(s.ID, h)
 	}
+	if p.tier.Level() == admission.Disk && p.tier.Holds(a.Segment) {
+		p.noteTraffic(a.Segment, false)
+	}
 	// A segment's worth falls most when its last follower has read it.
 	if s := a.Segment; p.held.Has(s) && p.tier.Free() < 4*s.Size && !closelyFollowed(s) {
 		p.victims.insert(s, p.worth(s))
@@ -130,63 +125,6 @@ func (p *policy) worth(s *admission.Segment) float64 {
 		return pressure * p.prospectsOf(s).worth()
 	}
 	return 0
-}
-
-func (p *policy) Admit(a *admission.Access) admission.Reason {
-	if p.tier.Level() == admission.Memory {
-		return p.admitToMemory(a.Segment)
-	}
-	return p.admitToDisk(a)
-}
-
-func (p *policy) admitToMemory(s *admission.Segment) admission.Reason {
-	worth := p.worth(s)
-	if worth == 0 && p.tier.Other().Holds(s) {
-		return admission.OnDisk
-	}
-	if p.tier.Cost(s) > p.tier.Free() && worth <= p.price() {
-		return admission.Unpopular
-	}
-	return p.tier.MakeRoom(s)
-}
-
-func (p *policy) admitToDisk(a *admission.Access) admission.Reason {
-	s, pressure := a.Segment, p.tier.Budget().WritePressure(p.tier.Now())
-	if p.tier.Cost(s) <= p.tier.Free() && pressure < 0.5 {
-		return admission.Admitted
-	}
-	price := max(p.price(), math.SmallestNonzeroFloat32)
-	future := p.prospectsOf(s)
-	gain, lasting := future.gain(price)
-	charge := pressedWritePrice*pressure*pressure + writePrice
-	switch {
-	case gain <= 0:
-		return admission.Unpopular
-	case gain < charge:
-		return admission.NotWorthAWrite
-	case lasting < charge && !p.victims.demoting && p.memoryWouldKeep(s, future.worth()):
-		return admission.NotWorthAWrite
-	}
-	// The price is an estimate, so the segment that would really go has the last word.
-	if p.tier.Cost(s) > p.tier.Free() {
-		victim, worth := p.worst()
-		if worth > price {
-			if gain, _ = p.prospectsOf(s).gain(worth); gain < charge {
-				p.victims.insert(victim, worth)
-				return admission.Unpopular
-			}
-		}
-		p.tier.Evict(victim)
-	}
-	return p.tier.MakeRoom(s)
-}
-
-func (p *policy) memoryWouldKeep(s *admission.Segment, worth float64) bool {
-	m := p.peer()
-	if m == nil || m.tier.Cost(s) > m.tier.Capacity() {
-		return false
-	}
-	return m.tier.Holds(s) || m.tier.Cost(s) <= m.tier.Free() || worth > m.victims.price
 }
 
 // Shed evicts the worst segment that sampling has found. Memory offers it to the disk first.

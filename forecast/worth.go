@@ -160,7 +160,8 @@ func (p *prospects) worth() float64 {
 
 // gain is the hits that storing a segment would bring, less those that the same space
 // would bring at the given price in hits a second. Lasting is the gain of a long stay alone.
-func (p *prospects) gain(price float64) (gain, lasting float64) {
+// The margin is taken off all but rewinds, which are each unlikely but add up.
+func (p *prospects) gain(price, margin float64) (gain, lasting float64) {
 	horizon := 1 / price // the time in which a marginal segment earns one hit
 	starts := p.rates.rate(p.history, horizon)
 	hits := 0.0
@@ -174,11 +175,11 @@ func (p *prospects) gain(price float64) (gain, lasting float64) {
 	}
 	steady := starts * (p.fromTop + p.anyTime)
 	lasting = (steady - price) * horizon
-	if p.rewinding > price {
-		gain = max(gain, 0) + p.rewinds*(1-price/p.rewinding)*(1-price/p.rewinding)
+	if gain = max(gain-margin, 0); p.rewinding > price {
+		gain += p.rewinds * (1 - price/p.rewinding) * (1 - price/p.rewinding)
 	}
 	if !p.crowded && p.delay > 0 { // until newcomers get here, the viewers now behind are all there are
 		lasting += hits - starts*p.fromTop*min(p.delay, horizon)
 	}
-	return max(gain, lasting), min(lasting, (steady-price)*horizon)
+	return max(gain, lasting-margin), min(lasting, (steady-price)*horizon)
 }

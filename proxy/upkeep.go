@@ -17,6 +17,8 @@ const (
 	upkeepInterval = time.Second
 	// reopenInterval is how often a disk that failed at the start is tried again.
 	reopenInterval = 5 * time.Second
+	// A sixteenth of memory, within these bounds, may wait to be written together.
+	leastGathered, mostGathered = 1 << 20, 16 << 20
 	// expiredGrace is how long an expired manifest is kept for revalidation.
 	expiredGrace = 10 * time.Minute
 )
@@ -28,7 +30,9 @@ func isDiskTrouble(err error) bool {
 
 // openDisk opens the store and tells the controller what it holds.
 func (c *cache) openDisk(opts *Options) error {
-	disk, err := diskstore.Open(opts.CacheDir, diskstore.Options{Size: opts.Cache.DiskSize, Logger: opts.Logger, Fault: opts.DiskFault})
+	disk, err := diskstore.Open(opts.CacheDir, diskstore.Options{
+		Size: opts.Cache.DiskSize, Gather: min(max(c.memorySize/16, leastGathered), mostGathered), Logger: opts.Logger, Fault: opts.DiskFault,
+	})
 	if err != nil {
 		return err
 	}

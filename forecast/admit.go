@@ -1,0 +1,99 @@
+package forecast
+
+import (
+	"math"
+
+	"mproxy/admission"
+)
+
+// What the disk is charged for a write, in hits. These were tuned on synthetic audiences:
+// half the charge buys about a point of hit ratio on lectures, for half as many writes again.
+const (
+	writePrice = 0.1
+	// pressedWritePrice is added as the budget for writes runs out.
+	pressedWritePrice = 2.0
+	// churnPrice times the share of the disk's traffic that displaces something is added too.
+	// On films in a small disk, that halves the writes, and those that it saves would each have
+	// brought about a tenth of a hit.
+	churnPrice = 20.0
+	// churnFills is how many times the disk's size that share is averaged over.
+	churnFills = 4
+)
+
+func (p *policy) Admit(a *admission.Access) admission.Reason {
+	if p.tier.Level() == admission.Memory {
+		return p.admitToMemory(a.Segment)
+	}
+	full := p.tier.Cost(a.Segment) > p.tier.Free()
+	reason := p.admitToDisk(a)
+	p.noteTraffic(a.Segment, full && reason == admission.Admitted)
+	return reason
+}
+
+// noteTraffic counts a segment that the disk has served or been offered.
+func (p *policy) noteTraffic(s *admission.Segment, displaces bool) {
+	size := float64(s.Size)
+	p.churn.age(max(1-size/float64(max(p.tier.Capacity(), 1))/churnFills, 0))
+	if p.churn.Trials += size; displaces {
+		p.churn.Events += size
+	}
+}
+
+func (p *policy) admitToMemory(s *admission.Segment) admission.Reason {
+	worth := p.worth(s)
+	if worth == 0 && p.tier.Other().Holds(s) {
+		return admission.OnDisk
+	}
+	if p.tier.Cost(s) > p.tier.Free() && worth <= p.price() {
+		return admission.Unpopular
+	}
+	return p.tier.MakeRoom(s)
+}
+
+func (p *policy) admitToDisk(a *admission.Access) admission.Reason {
+	s, pressure := a.Segment, p.tier.Budget().WritePressure(p.tier.Now())
+	if p.tier.Cost(s) <= p.tier.Free() && pressure < 0.5 {
+		return admission.Admitted
+	}
+	price := max(p.price(), math.SmallestNonzeroFloat32)
+	future, margin := p.prospectsOf(s), p.margin(s)
+	gain, lasting := future.gain(price, margin)
+	charge := pressedWritePrice*pressure*pressure + writePrice
+	switch {
+	case gain <= 0:
+		return admission.Unpopular
+	case gain < charge:
+		return admission.NotWorthAWrite
+	case lasting < charge && !p.victims.demoting && p.memoryWouldKeep(s, future.worth()):
+		return admission.NotWorthAWrite
+	}
+	// The price is an estimate, so the segment that would really go has the last word.
+	if p.tier.Cost(s) > p.tier.Free() {
+		victim, worth := p.worst()
+		if worth > price {
+			if gain, _ = p.prospectsOf(s).gain(worth, margin); gain < charge {
+				p.victims.insert(victim, worth)
+				return admission.Unpopular
+			}
+		}
+		p.tier.Evict(victim)
+	}
+	return p.tier.MakeRoom(s)
+}
+
+// margin is the charge for churn. It applies to videos on demand: all of a live channel's
+// segments are short-lived, so there it would only cost hits.
+func (p *policy) margin(s *admission.Segment) float64 {
+	if standsAlone(s) || p.file(s.File).show.isLive(s.File) {
+		return 0
+	}
+	return churnPrice * p.churn.chance(0, 1)
+}
+
+func (p *policy) memoryWouldKeep(s *admission.Segment, worth float64) bool {
+	m := p.peer()
+	if m == nil || m.tier.Cost(s) > m.tier.Capacity() {
+		return false
+	}
+	return m.tier.Holds(s) || m.tier.Cost(s) <= m.tier.Free() || worth > m.victims.price
+}
