@@ -136,3 +136,12 @@ func TestPlanFindsTheSmallestCacheOrSaysWhyNot(t *testing.T) {
 		t.Errorf("%+v", r)
 	}
 }
+
+func TestForecastSparesASmallDisk(t *testing.T) {
+	log := writeLog(t, succeed(t, "generate", "--audience", "films", "--titles", "40", "--rate", "45", "--duration", "3h"))
+	results := compare(t, log, "--policy min-uses,forecast+forecast --disk-size 5GiB --memory-size 256MiB").Results
+	theirs, ours := results[0], results[1]
+	if ours.ByteHitRatio < 2*theirs.ByteHitRatio || 3*ours.DiskWrittenBytes > 2*theirs.DiskWrittenBytes {
+		t.Errorf("forecast has %.3f and writes %d; min-uses has %.3f and writes %d", ours.ByteHitRatio, ours.DiskWrittenBytes, theirs.ByteHitRatio, theirs.DiskWrittenBytes)
+	}
+}

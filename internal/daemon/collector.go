@@ -2,9 +2,10 @@ package daemon
 
 import (
 	"os"
+	"runtime"
 	"runtime/debug"
 	"runtime/metrics"
-	"time"
+	"sync/atomic"
 )
 
 // The heap may grow by this much between collections, or by this share if that is more.
@@ -13,31 +14,33 @@ const (
 	garbagePercent = 12
 )
 
-// tuneCollector keeps garbage to a small part of a large heap, unless GOGC is set. A
-// cache's heap is its index and its buffers, which Go's default would let double. It
-// returns a function that stops it.
+// collector keeps garbage to a small part of a large heap. A cache's heap is its index
+// and its buffers, which Go's default would let double.
+type collector struct {
+	percent int
+	stopped atomic.Bool
+}
+
+// tuneCollector starts that, unless GOGC is set, and returns a function that stops it.
 func tuneCollector() (stop func()) {
-	if os.Getenv("GOGC") != "" {
-		return func() {}
+	c := &collector{percent: 100}
+	if os.Getenv("GOGC") == "" {
+		c.tune()
 	}
-	done := make(chan struct{})
-	go func() {
-		ticker := time.NewTicker(100 * time.Millisecond)
-		defer ticker.Stop()
-		live := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
-		for percent := 100; ; {
-			metrics.Read(live)
-			want := min(max(int(100*garbageBytes/max(live[0].Value.Uint64(), 1)), garbagePercent), 400)
-			if want*4 < percent*3 || want*3 > percent*4 { // setting it stops the world
-				percent = want
-				debug.SetGCPercent(percent)
-			}
-			select {
-			case <-ticker.C:
-			case <-done:
-				return
-			}
-		}
-	}()
-	return func() { close(done) }
+	return func() { c.stopped.Store(true) }
+}
+
+// tune runs again after each collection, so that an idle server is not woken for it.
+func (c *collector) tune() {
+	if c.stopped.Load() {
+		return
+	}
+	live := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
+	metrics.Read(live)
+	want := min(max(int(100*garbageBytes/max(live[0].Value.Uint64(), 1)), garbagePercent), 400)
+	if want*4 < c.percent*3 || want*3 > c.percent*4 { // setting it stops the world
+		c.percent = want
+		debug.SetGCPercent(want)
+	}
+	runtime.AddCleanup(new(*int), (*collector).tune, c)
 }
