@@ -1,7 +1,5 @@
 package admission
 
-import "mproxy/segments"
-
 const (
 	// The live edge is the newest 30 s of a stream, or its newest six segments
 	// if that is longer. Players stay about three segments behind the newest.
@@ -21,13 +19,13 @@ type edge struct {
 
 type edgeEntry struct {
 	segment *Segment
-	id      segments.ID
+	life    uint32
 	expires float64
 	live    bool
 }
 
 // present reports whether the segment has yet to leave the edge.
-func (e *edgeEntry) present() bool { return e.segment.ID == e.id && e.segment.held&atEdge != 0 }
+func (e *edgeEntry) present() bool { return e.segment.life == e.life && e.segment.held&atEdge != 0 }
 
 func edgeWindow(f *File) float64 {
 	if f == nil {
@@ -58,7 +56,7 @@ func (c *Controller) holdAtEdge(s *Segment, live bool) bool {
 		c.retireFromEdge()
 	}
 	c.edge.bytes += cost
-	c.edge.queue = append(c.edge.queue, edgeEntry{s, s.ID, c.now + edgeWindow(s.File), live})
+	c.edge.queue = append(c.edge.queue, edgeEntry{s, s.life, c.now + edgeWindow(s.File), live})
 	c.setHolders(s, s.held|atEdge)
 	memory.fit()
 	c.plan.add(Keep, Memory, s)

@@ -26,6 +26,8 @@ type Segment struct {
 	slot  [levels]int32 // where each tier's policy keeps it
 	held  holders
 	spare bool
+	// life tells one use of it from the next, even for the same ID.
+	life uint32
 }
 
 // holders is the set of places that hold a segment.

@@ -21,6 +21,7 @@ func (p *slabs) new(value Segment) (s *Segment) {
 		}
 		s, p.fresh = &p.fresh[0], p.fresh[1:]
 	}
+	value.life = s.life + 1
 	*s = value
 	return s
 }
@@ -29,7 +30,7 @@ func (p *slabs) new(value Segment) (s *Segment) {
 func (p *slabs) sweep() {
 	for _, s := range p.unheld {
 		if s.held == 0 && !s.spare {
-			*s, p.spare = Segment{spare: true}, append(p.spare, s)
+			*s, p.spare = Segment{spare: true, life: s.life}, append(p.spare, s)
 		}
 	}
 	p.unheld = p.unheld[:0]

@@ -77,15 +77,14 @@ func realAudience(b *bench) error {
 			return rig.NginxCache(dir, b.origin.address(), disk+memory, "proxy_cache_min_uses 2;")
 		}})
 	}
-	table := newTable("server", "byte hit ratio", "from origin", "written")
+	table := newTable("server", "byte hit ratio", "MiB from origin", "MiB written")
 	for _, s := range servers {
 		err := b.with([]*server{s}, func() error {
 			before, sent := s.Usage(), b.origin.bytes.Load()
 			err := b.play(s, requests, speed)
 			settle()
 			after, sent := s.Usage(), b.origin.bytes.Load()-sent
-			fmt.Fprintf(table, "%s\t%.3f\t%s\t%s\t\n", s.name, 1-float64(sent)/float64(asked), units.Size(sent),
-				units.Size(after.Written-before.Written))
+			fmt.Fprintf(table, "%s\t%.3f\t%d\t%d\t\n", s.name, 1-float64(sent)/float64(asked), sent>>20, (after.Written-before.Written)>>20)
 			return err
 		})
 		if err != nil {

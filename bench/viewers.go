@@ -96,27 +96,50 @@ func (c *crowd) run(s *server) (peak int64) {
 	return peak
 }
 
+// crowdResult gathers one server's rounds with one kind of crowd.
+type crowdResult struct {
+	failures      int
+	peak          int64
+	medians, p99s []float64
+}
+
+// playCrowd plays a crowd on a server that it starts cold.
+func (b *bench) playCrowd(s *server, c *crowd, r *crowdResult) error {
+	defer settle()
+	return b.with([]*server{s}, func() error {
+		r.peak = max(r.peak, c.run(s))
+		if r.failures += c.failures; c.first != nil {
+			fmt.Printf("%s, first error: %v\n", s.name, c.first)
+		}
+		if len(c.waits) > 0 {
+			r.medians = append(r.medians, median(c.waits))
+			r.p99s = append(r.p99s, c.waits[len(c.waits)*99/100])
+		}
+		return b.ctx.Err()
+	})
+}
+
 func manyViewers(b *bench) error {
-	table := newTable("server", "viewers", "errors", "peak memory", "median ms", "p99 ms")
 	servers := append([]*server{b.mproxy("mproxy")}, b.peerServers(4*roomyDisk, 0, "file")...)
-	for _, s := range slices.DeleteFunc(servers, func(s *server) bool { return s.name != "mproxy" && s.name != "nginx" }) {
-		for _, c := range []*crowd{{segmentSize: 200_000}, {segmentSize: 2 << 20, sip: 32 << 10}} {
-			err := b.with([]*server{s}, func() error {
-				if peak := units.Size(c.run(s)); c.sip > 0 || len(c.waits) == 0 {
-					fmt.Fprintf(table, "%s\tslow\t%d\t%s\t\t\t\n", s.name, c.failures, peak)
-				} else {
-					fmt.Fprintf(table, "%s\tpaced\t%d\t%s\t%.1f\t%.1f\t\n", s.name, c.failures, peak, median(c.waits), c.waits[len(c.waits)*99/100])
-				}
-				if c.first != nil {
-					fmt.Printf("%s, first error: %v\n", s.name, c.first)
-				}
-				return b.ctx.Err()
-			})
-			if err != nil {
+	servers = slices.DeleteFunc(servers, func(s *server) bool { return s.name != "mproxy" && s.name != "nginx" })
+	paced, slow := make([]crowdResult, len(servers)), make([]crowdResult, len(servers))
+	for range b.rounds {
+		for i, s := range servers {
+			if err := b.playCrowd(s, &crowd{segmentSize: 200_000}, &paced[i]); err != nil {
 				return err
 			}
-			settle()
 		}
+	}
+	table := newTable("server", "errors", "memory, paced", "memory, slow", "median ms", "p99 ms", "p99 of each round")
+	for i, s := range servers {
+		if err := b.playCrowd(s, &crowd{segmentSize: 2 << 20, sip: 32 << 10}, &slow[i]); err != nil {
+			return err
+		}
+		if len(paced[i].p99s) == 0 {
+			return fmt.Errorf("%s answered no viewer twice", s.name)
+		}
+		fmt.Fprintf(table, "%s\t%d\t%s\t%s\t%.2f\t%.1f\t%.1f\t\n", s.name, paced[i].failures+slow[i].failures,
+			units.Size(paced[i].peak), units.Size(slow[i].peak), median(paced[i].medians), median(paced[i].p99s), paced[i].p99s)
 	}
 	return table.Flush()
 }

@@ -49,9 +49,13 @@ func (w *writer) update(b *batch, id uint64, edit func(meta []byte) []byte) erro
 		return nil //nolint:nilerr // it has gone or is damaged, so there is nothing to update
 	}
 	defer e.Recycle()
-	delete(b.placed, id)
-	if err := w.write(b, &sum, edit(e.Meta), bytes.NewReader(e.Data)); err != nil {
+	meta := edit(e.Meta)
+	if err := w.write(b, &sum, meta, bytes.NewReader(e.Data)); err != nil {
 		return err
+	}
+	if !fitsSlot(meta, sum.Size) { // it has become a file
+		delete(b.placed, id)
+		w.store.slots.dropHint(id)
 	}
 	b.replaced = append(b.replaced, slot)
 	return nil

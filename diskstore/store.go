@@ -135,6 +135,15 @@ func (s *Store) Get(id uint64) (Entry, error) {
 			return e, nil
 		}
 	}
+	e, err := s.lookUp(id)
+	if errors.Is(err, ErrDamaged) { // or an update has just moved it
+		return s.lookUp(id)
+	}
+	return e, err
+}
+
+// lookUp opens an entry through the catalogue.
+func (s *Store) lookUp(id uint64) (Entry, error) {
 	var r record
 	err := s.reading(func() (err error) {
 		if r, err = getRecord(s.db, id); errors.Is(err, ErrNotFound) {

@@ -164,8 +164,8 @@ func (w *writer) commit(queue []change) int {
 			break
 		}
 	}
-	// A body that failed to sync may be wrong on disk, but its checksum will
-	// tell after a restart, and until then its caller is told to remove it.
+	// The caller is told to remove a body that failed to sync. Should a crash come first,
+	// a checksum keeps anything but a whole version of it from being served.
 	var err error
 	for _, f := range b.bodies {
 		startWriting(f)

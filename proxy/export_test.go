@@ -1,5 +1,7 @@
 package proxy
 
+import "context"
+
 // Joined returns the number of requests that have joined the fetches now running.
 func Joined(p *Proxy) (n int) {
 	p.cache.mu.Lock()
@@ -10,8 +12,13 @@ func Joined(p *Proxy) (n int) {
 	return n
 }
 
-// Unwritten returns the bytes that wait for the disk.
+// Unwritten returns the bytes that wait for the disk, and has them linger no longer.
 func Unwritten(p *Proxy) int64 {
+	if disk := p.cache.currentDisk(); disk != nil {
+		ctx, cancel := context.WithCancel(context.Background())
+		cancel()
+		_ = disk.Sync(ctx) // it does not wait
+	}
 	p.cache.mu.Lock()
 	defer p.cache.unlock()
 	return p.cache.unwrittenBytes
