@@ -77,14 +77,15 @@ func realAudience(b *bench) error {
 			return rig.NginxCache(dir, b.origin.address(), disk+memory, "proxy_cache_min_uses 2;")
 		}})
 	}
-	table := newTable("server", "byte hit ratio", "MiB from origin", "MiB written")
+	table := newTable("server", "byte hit ratio", "MiB from origin", "MiB written", "CPU s")
 	for _, s := range servers {
 		err := b.with([]*server{s}, func() error {
 			before, sent := s.Usage(), b.origin.bytes.Load()
 			err := b.play(s, requests, speed)
 			settle()
 			after, sent := s.Usage(), b.origin.bytes.Load()-sent
-			fmt.Fprintf(table, "%s\t%.3f\t%d\t%d\t\n", s.name, 1-float64(sent)/float64(asked), sent>>20, (after.Written-before.Written)>>20)
+			fmt.Fprintf(table, "%s\t%.3f\t%d\t%d\t%.1f\t\n", s.name, 1-float64(sent)/float64(asked), sent>>20, (after.Written-before.Written)>>20,
+				(after.CPU - before.CPU).Seconds())
 			return err
 		})
 		if err != nil {

@@ -98,9 +98,9 @@ func (c *crowd) run(s *server) (peak int64) {
 
 // crowdResult gathers one server's rounds with one kind of crowd.
 type crowdResult struct {
-	failures      int
-	peak          int64
-	medians, p99s []float64
+	failures           int
+	peak               int64
+	medians, p99s, cpu []float64
 }
 
 // playCrowd plays a crowd on a server that it starts cold.
@@ -108,6 +108,7 @@ func (b *bench) playCrowd(s *server, c *crowd, r *crowdResult) error {
 	defer settle()
 	return b.with([]*server{s}, func() error {
 		r.peak = max(r.peak, c.run(s))
+		r.cpu = append(r.cpu, s.Usage().CPU.Seconds())
 		if r.failures += c.failures; c.first != nil {
 			fmt.Printf("%s, first error: %v\n", s.name, c.first)
 		}
@@ -130,7 +131,7 @@ func manyViewers(b *bench) error {
 			}
 		}
 	}
-	table := newTable("server", "errors", "memory, paced", "memory, slow", "median ms", "p99 ms", "p99 of each round")
+	table := newTable("server", "errors", "memory, paced", "memory, slow", "CPU s, paced", "median ms", "p99 ms", "p99 of each round")
 	for i, s := range servers {
 		if err := b.playCrowd(s, &crowd{segmentSize: 2 << 20, sip: 32 << 10}, &slow[i]); err != nil {
 			return err
@@ -138,8 +139,8 @@ func manyViewers(b *bench) error {
 		if len(paced[i].p99s) == 0 {
 			return fmt.Errorf("%s answered no viewer twice", s.name)
 		}
-		fmt.Fprintf(table, "%s\t%d\t%s\t%s\t%.2f\t%.1f\t%.1f\t\n", s.name, paced[i].failures+slow[i].failures,
-			units.Size(paced[i].peak), units.Size(slow[i].peak), median(paced[i].medians), median(paced[i].p99s), paced[i].p99s)
+		fmt.Fprintf(table, "%s\t%d\t%s\t%s\t%.1f\t%.2f\t%.1f\t%.1f\t\n", s.name, paced[i].failures+slow[i].failures,
+			units.Size(paced[i].peak), units.Size(slow[i].peak), median(paced[i].cpu), median(paced[i].medians), median(paced[i].p99s), paced[i].p99s)
 	}
 	return table.Flush()
 }

@@ -19,7 +19,7 @@ import (
 	"mproxy/segments"
 )
 
-// bodyOf gives each path its own bytes, and a size that is kept in the catalogue or in a file.
+// bodyOf gives each path its own bytes, and a size that is kept in a slot or in a file.
 func bodyOf(path string) []byte {
 	return fixture.Body(path, [...]int{900, 40_000, 300_000}[segments.Hash(path)%3])
 }
