@@ -1,10 +1,12 @@
 package forecast
 
 import (
-	"math"
-
 	"mproxy/admission"
 )
+
+// copyPrice is what memory is charged for a segment, in hits. Even this little halves the
+// bytes that are copied in, on films, at no cost in hits.
+const copyPrice = 0.001
 
 // What the disk is charged for a write, in hits. These were tuned on synthetic audiences:
 // half the charge buys about a point of hit ratio on lectures, for half as many writes again.
@@ -44,8 +46,14 @@ func (p *policy) admitToMemory(s *admission.Segment) admission.Reason {
 	if worth == 0 && p.tier.Other().Holds(s) {
 		return admission.OnDisk
 	}
-	if p.tier.Cost(s) > p.tier.Free() && worth <= p.price() {
-		return admission.Unpopular
+	if p.tier.Cost(s) > p.tier.Free() {
+		price := p.price()
+		if worth <= price {
+			return admission.Unpopular
+		}
+		if gain, _ := p.prospectsOf(s).gain(price, 0); gain < copyPrice {
+			return admission.NotWorthAWrite
+		}
 	}
 	return p.tier.MakeRoom(s)
 }
@@ -55,7 +63,7 @@ func (p *policy) admitToDisk(a *admission.Access) admission.Reason {
 	if p.tier.Cost(s) <= p.tier.Free() && pressure < 0.5 {
 		return admission.Admitted
 	}
-	price := max(p.price(), math.SmallestNonzeroFloat32)
+	price := p.price()
 	future, margin := p.prospectsOf(s), p.margin(s)
 	gain, lasting := future.gain(price, margin)
 	charge := pressedWritePrice*pressure*pressure + writePrice

@@ -7,7 +7,7 @@
 // from past requests. LFU, interval caching and PIC are each a special case. An object
 // that is not video has only its own history of frequency and recency.
 //
-// Memory is free to write, so it takes whatever is worth more than its worst. The disk is
+// Memory is cheap to write, so it takes nearly whatever is worth more than its worst. The disk is
 // charged for a write, and takes only what is expected to repay it. Short-lived worth thus
 // stays in memory.
 package forecast

@@ -1,6 +1,7 @@
 package forecast
 
 import (
+	"math"
 	"slices"
 
 	"mproxy/admission"
@@ -87,7 +88,7 @@ func (p *policy) price() float64 {
 	if p.victims.asked++; p.victims.asked%every == 1 {
 		p.sample(every / 2)
 	}
-	return p.victims.price
+	return max(p.victims.price, math.SmallestNonzeroFloat32)
 }
 
 // worst returns the segment to evict. What the pool remembers may be out of date, so
