@@ -26,19 +26,15 @@ func (p *policy) Admit(a *admission.Access) admission.Reason {
 	if p.tier.Level() == admission.Memory {
 		return p.admitToMemory(a.Segment)
 	}
-	full := p.tier.Cost(a.Segment) > p.tier.Free()
-	reason := p.admitToDisk(a)
-	p.noteTraffic(a.Segment, full && reason == admission.Admitted)
-	return reason
+	p.noteTraffic(a.Segment)
+	return p.admitToDisk(a)
 }
 
 // noteTraffic counts a segment that the disk has served or been offered.
-func (p *policy) noteTraffic(s *admission.Segment, displaces bool) {
+func (p *policy) noteTraffic(s *admission.Segment) {
 	size := float64(s.Size)
 	p.churn.age(max(1-size/float64(max(p.tier.Capacity(), 1))/churnFills, 0))
-	if p.churn.Trials += size; displaces {
-		p.churn.Events += size
-	}
+	p.churn.Trials += size
 }
 
 func (p *policy) admitToMemory(s *admission.Segment) admission.Reason {
@@ -66,6 +62,7 @@ func (p *policy) admitToDisk(a *admission.Access) admission.Reason {
 	price := p.price()
 	future, margin := p.prospectsOf(s), p.margin(s)
 	gain, lasting := future.gain(price, margin)
+	forRewinds := future.rewinding > price
 	charge := pressedWritePrice*pressure*pressure + writePrice
 	switch {
 	case gain <= 0:
@@ -84,7 +81,9 @@ func (p *policy) admitToDisk(a *admission.Access) admission.Reason {
 				return admission.Unpopular
 			}
 		}
-		p.tier.Evict(victim)
+		if p.tier.Evict(victim); !forRewinds {
+			p.churn.Events += float64(s.Size)
+		}
 	}
 	return p.tier.MakeRoom(s)
 }

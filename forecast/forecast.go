@@ -24,7 +24,8 @@ type policy struct {
 	// held has the history of each lone object. A title's segments need none.
 	held    *admission.Table[*history]
 	victims victimPool
-	// churn counts the bytes that displaced others on disk, out of those served from it or offered to it.
+	// churn counts the bytes that displaced others on disk, unless for the sake of rewinds,
+	// out of those served from it or offered to it.
 	churn tally
 	// scratch is reused, and lone is the history of the lone object being asked for.
 	scratch prospects
@@ -76,7 +77,7 @@ func (p *policy) Observe(a *admission.Access) {
 		p.remember(s.ID, h)
 	}
 	if p.tier.Level() == admission.Disk && p.tier.Holds(a.Segment) {
-		p.noteTraffic(a.Segment, false)
+		p.noteTraffic(a.Segment)
 	}
 	// A segment's worth falls most when its last follower has read it.
 	if s := a.Segment; p.held.Has(s) && p.tier.Free() < 4*s.Size && !closelyFollowed(s) {

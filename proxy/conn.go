@@ -172,6 +172,10 @@ func (c *conn) abort() {
 
 // transmit sends the pending framing, then body, then tail.
 func (c *conn) transmit(body, tail []byte) error {
+	const small = 2 << 10
+	if len(body) <= small { // one piece is cheaper to send, and makes one TLS record
+		c.pending, body, tail = append(append(c.pending, body...), tail...), nil, nil
+	}
 	switch {
 	case c.err != nil:
 	case c.socket != nil:
@@ -185,10 +189,7 @@ func (c *conn) transmit(body, tail []byte) error {
 
 // writeSlowly is the portable way, with a fresh deadline for each slice.
 func (c *conn) writeSlowly(body, tail []byte) error {
-	const slice, small = 64 << 10, 4 << 10
-	if len(body) <= small { // one TLS record, and one packet
-		c.pending, body, tail = append(append(c.pending, body...), tail...), nil, nil
-	}
+	const slice = 64 << 10
 	for _, part := range [...][]byte{c.pending, body, tail} {
 		for len(part) > 0 {
 			if err := c.SetWriteDeadline(time.Now().Add(c.timeout)); err != nil {

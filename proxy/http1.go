@@ -47,7 +47,9 @@ func begin(ctx *fasthttp.RequestCtx) (*conn, *exchange) {
 	c, _ := ctx.Conn().(*conn)
 	h := &ctx.Request.Header
 	c.http10, c.bodyless, c.closing = !h.IsHTTP11(), h.IsHead(), h.ConnectionClose()
-	c.x = exchange{out: c, fields: c.x.fields, request: request{header: h, peer: c.peer}}
+	fields := c.x.fields
+	c.x = exchange{} // in place: a literal would be built aside and copied
+	c.x.out, c.x.fields, c.x.header, c.x.peer = c, fields, h, c.peer
 	return c, &c.x
 }
 

@@ -79,7 +79,7 @@ func (c *Conn) advance(fd uintptr) bool {
 	return true
 }
 
-func (o *sending) sendParts(fd uintptr) unix.Errno {
+func (o *sending) sendParts(fd uintptr) (errno unix.Errno) {
 	var vectors [len(o.parts)]unix.Iovec
 	count := 0
 	for _, part := range o.parts {
@@ -89,13 +89,18 @@ func (o *sending) sendParts(fd uintptr) unix.Errno {
 			count++
 		}
 	}
-	message := unix.Msghdr{Iov: &vectors[0]}
-	message.SetIovlen(count)
-	flags := unix.MSG_NOSIGNAL
+	flags := uintptr(unix.MSG_NOSIGNAL)
 	if o.section.Length > 0 {
 		flags |= unix.MSG_MORE // the header shares a packet with the start of the file
 	}
-	sent, _, errno := unix.RawSyscall(unix.SYS_SENDMSG, fd, uintptr(unsafe.Pointer(&message)), uintptr(flags))
+	var sent uintptr
+	if count == 1 { // the kernel has no vector to fetch
+		sent, _, errno = unix.RawSyscall6(unix.SYS_SENDTO, fd, uintptr(unsafe.Pointer(vectors[0].Base)), uintptr(vectors[0].Len), flags, 0, 0)
+	} else {
+		message := unix.Msghdr{Iov: &vectors[0]}
+		message.SetIovlen(count)
+		sent, _, errno = unix.RawSyscall6(unix.SYS_SENDMSG, fd, uintptr(unsafe.Pointer(&message)), flags, 0, 0, 0)
+	}
 	for i, n := 0, int(sent); errno == 0 && n > 0; i++ {
 		taken := min(n, len(o.parts[i]))
 		o.parts[i], n = o.parts[i][taken:], n-taken
