@@ -132,12 +132,7 @@ func (c *Controller) Restore(stored Stored) {
 	if f != nil {
 		f.noteSize(stored.Size)
 	}
-	s := c.slabs.new(Segment{ID: stored.ID, File: f, Position: stored.Position, Size: stored.Size})
-	if c.pins.wanted[s.ID] && c.canPin(s) {
-		c.setPinned(s, true)
-	} else {
-		disk.add(s)
-	}
+	c.pinOrAdd(c.slabs.new(Segment{ID: stored.ID, File: f, Position: stored.Position, Size: stored.Size}))
 }
 
 // SetClock sets the time back to now if a recalled checkpoint lies in the

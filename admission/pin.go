@@ -60,12 +60,18 @@ func (c *Controller) force(a *Access) Reason {
 		return reason
 	}
 	disk.MakeRoom(s)
-	if disk.write(s); c.pins.wanted[s.ID] && c.canPin(s) {
+	disk.write(s)
+	c.pinOrAdd(s)
+	return Admitted
+}
+
+// pinOrAdd pins a segment that is on disk, if that is wanted and there is room. Otherwise the policy gets it.
+func (c *Controller) pinOrAdd(s *Segment) {
+	if c.pins.wanted[s.ID] && c.canPin(s) {
 		c.setPinned(s, true)
 	} else {
-		disk.add(s)
+		c.tiers[Disk].add(s)
 	}
-	return Admitted
 }
 
 // WriteDelay returns the seconds until the disk's budget is idle, which is when a write

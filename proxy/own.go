@@ -13,7 +13,6 @@ import (
 	"mproxy/admission"
 	"mproxy/internal/httpcache"
 	"mproxy/internal/memstore"
-	"mproxy/internal/signing"
 	"mproxy/segments"
 )
 
@@ -36,9 +35,7 @@ var ErrNoOrigin = errors.New("no origin is configured for this URL")
 // ownRequest returns a GET for a target, with the header of another request or an empty one.
 func (p *Proxy) ownRequest(host, target string, like *request, why purpose) (*request, error) {
 	live := p.live.Load()
-	if len(live.signingKeys) > 0 { // an operator needs no signature, but may paste a URL that has one
-		target, _ = signing.Verify(target, nil, time.Time{})
-	}
+	target = live.withoutToken(target)
 	now := time.Now()
 	r := &request{
 		header: &fasthttp.RequestHeader{}, start: now, now: now, method: http.MethodGet, host: host, target: target, purpose: why,

@@ -105,8 +105,8 @@ func (p *Proxy) prefetchAhead(r *request, first piece) {
 	if p.prefetcher == nil || r.method != http.MethodGet || !r.place.Kind.IsMedia() {
 		return
 	}
-	c := p.cache
-	_, query, _ := strings.Cut(withoutCMCD(r.target), "?")
+	c, own := p.cache, withoutCMCD(r.target)
+	_, query, _ := strings.Cut(own, "?")
 	c.mu.Lock()
 	cached, next := c.controller.Where(first.id()) != admission.Origin, c.index.Next(r.place, query, maxDepth)
 	large, _ := c.large.Peek(first.base)
@@ -118,7 +118,7 @@ func (p *Proxy) prefetchAhead(r *request, first piece) {
 	case first.block != whole && large != nil && r.span.First >= 0 && r.span.Last < large.size-1:
 		last := r.span.Last / segments.BlockSize
 		for block := last + 1; block <= min(last+int64(depth), (large.size-1)/segments.BlockSize); block++ {
-			p.prefetch(r, withoutCMCD(r.target), httpcache.Range{First: block * segments.BlockSize, Last: (block+1)*segments.BlockSize - 1})
+			p.prefetch(r, own, httpcache.Range{First: block * segments.BlockSize, Last: (block+1)*segments.BlockSize - 1})
 		}
 	default:
 		for _, target := range next[:min(len(next), depth)] {

@@ -99,6 +99,14 @@ func newReloadable(opts *Options) (*reloadable, error) {
 	return &reloadable{rs, opts.CORSOrigins, opts.SigningKeys}, err
 }
 
+// withoutToken is for an operator, who needs no signature but may paste a URL that has one.
+func (r *reloadable) withoutToken(target string) string {
+	if len(r.signingKeys) == 0 {
+		return target
+	}
+	return signing.Strip(target)
+}
+
 // Reload applies the origins, their timeout, the disk's budget, the CORS origins and the
 // signing keys of opts. Requests under way keep the old ones. On an error nothing changes.
 func (p *Proxy) Reload(opts Options) error {
@@ -128,10 +136,7 @@ func (p *Proxy) Shutdown(ctx context.Context) error {
 // with prefix, or equal it if exact is set. It returns the number of bodies
 // dropped, once a restart cannot bring them back.
 func (p *Proxy) Purge(ctx context.Context, prefix string, exact bool) (int, error) {
-	if len(p.live.Load().signingKeys) > 0 {
-		prefix, _ = signing.Verify(prefix, nil, time.Time{}) // only to take any token out
-	}
-	prefix = p.opts.KeyRules.Split(prefix).Key
+	prefix = p.opts.KeyRules.Split(p.live.Load().withoutToken(prefix)).Key
 	p.cors.answers.Purge()
 	return p.cache.purge(ctx, prefix, func(key string) bool {
 		key, _, _ = strings.Cut(key, exactMark)

@@ -8,13 +8,13 @@ import (
 	"net/url"
 	"path"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"mproxy/internal/admin"
 	"mproxy/internal/config"
+	"mproxy/internal/syntax"
 	"mproxy/internal/units"
 	"mproxy/internal/warm"
 )
@@ -67,8 +67,8 @@ func warmCommand() *cobra.Command {
 		for i, item := range items {
 			size, err := load(ctx, item)
 			if err != nil {
-				name, _, _ := strings.Cut(item.URL, "?") // neither its folder nor its query, which may hold a token
-				return failed(fmt.Errorf("%q, after %d of %d: %w", path.Base(name), i, len(items), err))
+				name := path.Base(syntax.Path(item.URL)) // neither its folder nor its query, which may hold a token
+				return failed(fmt.Errorf("%q, after %d of %d: %w", name, i, len(items), err))
 			}
 			total += size
 			show(i+1, len(items))

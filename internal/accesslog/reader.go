@@ -50,17 +50,6 @@ type Skipped struct {
 	FirstLine int
 }
 
-// formatError means that a file is in no known format.
-type formatError struct {
-	Line int
-	Text string
-	why  string
-}
-
-func (e *formatError) Error() string {
-	return fmt.Sprintf("no line is usable: line %d, %.120q, %s", e.Line, Display(e.Text), e.why)
-}
-
 // Read calls emit with the records of a log, a batch at a time. A batch is valid
 // until emit returns. An error from emit stops the reading.
 func (r *Reader) Read(in io.Reader, emit func([]Record) error) (Summary, error) {
@@ -96,17 +85,17 @@ func (r *Reader) judge(p *parser) error {
 	if p.understood > 0 || p.Lines == 0 {
 		return nil
 	}
-	e := &formatError{Line: p.firstNumber, Text: p.firstLine, why: "is not common or combined, Squid, W3C, JSON with a time, a URL " +
-		"and a size, or CSV under a header such as time,id,size; describe other formats with --log-format or --fields"}
+	why := "is not common or combined, Squid, W3C, JSON with a time, a URL " +
+		"and a size, or CSV under a header such as time,id,size; describe other formats with --log-format or --fields"
 	switch reasons := slices.Collect(maps.Keys(p.Skipped)); {
 	case slices.Contains(reasons, string(badTime)):
-		e.why = "has no time that can be read; expected 2026-01-15T10:00:00Z, 15/Jan/2026:10:00:00 +0000 or seconds since 1970"
+		why = "has no time that can be read; expected 2026-01-15T10:00:00Z, 15/Jan/2026:10:00:00 +0000 or seconds since 1970"
 	case slices.Contains(reasons, string(badSize)):
-		e.why = "has a size that is not a whole number of bytes"
+		why = "has a size that is not a whole number of bytes"
 	case r.nginx != nil:
-		e.why = "does not match --log-format"
+		why = "does not match --log-format"
 	}
-	return e
+	return fmt.Errorf("no line is usable: line %d, %.120q, %s", p.firstNumber, Display(p.firstLine), why)
 }
 
 // detect returns the format that understands the most of the first lines.

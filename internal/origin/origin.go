@@ -19,6 +19,7 @@ import (
 	"time"
 
 	"mproxy/internal/socket"
+	"mproxy/internal/syntax"
 )
 
 const (
@@ -79,8 +80,7 @@ func redact(text string) string {
 	if at := strings.LastIndexByte(text, '@'); at >= 0 {
 		text = "…" + text[at:]
 	}
-	text, _, _ = strings.Cut(text, "?")
-	return text
+	return syntax.Path(text)
 }
 
 // New returns a client.

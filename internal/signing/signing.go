@@ -75,6 +75,12 @@ func Covers(prefix, path string) bool {
 	return ok && prefix != "" && (rest == "" || rest[0] == '/' || strings.HasSuffix(prefix, "/"))
 }
 
+// Strip returns a raw target without its token, if it has one.
+func Strip(target string) string {
+	target, _ = cutToken(target)
+	return target
+}
+
 func cutToken(target string) (rest, token string) {
 	if after, ok := strings.CutPrefix(target, PathMark); ok {
 		token, rest, _ = strings.Cut(after, "/")
