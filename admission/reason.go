@@ -18,7 +18,7 @@ const (
 	WriteBudget                  // writing it would exceed the budget
 	ReadBudget                   // reading it would exceed the budget, even after a wait
 	DiskFailing                  // the disk is not taking writes
-	NotWorthAWrite               // its worth is too short-lived for the disk
+	NotWorthAWrite               // its hits would not repay writing it to the tier
 	// Reasons is the number of reasons.
 	Reasons
 )

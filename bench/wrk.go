@@ -88,6 +88,7 @@ func newTable(columns ...string) *tabwriter.Writer {
 	return table
 }
 
+// median leaves values sorted.
 func median(values []float64) float64 {
 	slices.Sort(values)
 	return (values[len(values)/2] + values[(len(values)-1)/2]) / 2

@@ -26,7 +26,7 @@ func slotOf(number uint64) (slot uint32, ok bool) { return uint32(number), numbe
 func offsetOf(slot uint32) int64 { return int64(slot) * slotSize }
 
 // slotFile holds the entries that fit in one block, so that a hit on one is a single read.
-// As Pebble values they took twice the CPU to read, and compactions wrote each 14 times.
+// As Pebble values they would take twice the CPU to read, and compactions would write each 14 times.
 //
 // A free slot is a hole in the file. A reader may find that its slot has been freed or
 // used again, which the checksum and the ID tell.
@@ -123,6 +123,7 @@ func (f *slotFile) write(id uint64, meta []byte, body io.WriterTo) (slot uint32,
 	return slot, err
 }
 
+// appender fills a page in place. A bytes.Buffer would not do: its ReadFrom moves to a larger array near the end.
 type appender []byte
 
 func (a *appender) Write(p []byte) (int, error) {

@@ -160,7 +160,7 @@ func (b *builder) readTime() bool {
 	return ok
 }
 
-// first is cmp.Or for two, at a fraction of its cost.
+// first is cmp.Or for two, without a slice and a loop on each line.
 func first(a, b string) string {
 	if a != "" {
 		return a
