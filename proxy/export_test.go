@@ -12,6 +12,13 @@ func Joined(p *Proxy) (n int) {
 	return n
 }
 
+// Flying returns the number of fetches now running.
+func Flying(p *Proxy) int {
+	p.cache.mu.Lock()
+	defer p.cache.unlock()
+	return len(p.cache.flying)
+}
+
 // Unwritten returns the bytes that wait for the disk, and has them linger no longer.
 func Unwritten(p *Proxy) int64 {
 	if disk := p.cache.currentDisk(); disk != nil {

@@ -189,9 +189,7 @@ func (p *Proxy) receive(f *fetch) (source, error) {
 		return p.receiveAlone(f, d, inBlocks && f.length != size)
 	}
 	p.cache.mu.Lock()
-	if p.cache.private.Remove(f.seat.id); inBlocks && p.cache.large.Contains(f.piece.base) {
-		p.cache.latestVersion(f.piece.base, d.object) // now, since a viewer cut off by a change retries at once
-	}
+	p.cache.private.Remove(f.seat.id)
 	p.cache.unlock()
 	f.seat.announce(outcome{entry: entry{object: d.object}, originStatus: f.Status})
 	t := &transfer{

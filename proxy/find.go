@@ -94,22 +94,3 @@ func (c *cache) closeOpened() {
 func (c *cache) has(id segments.ID) bool {
 	return c.controller.Where(id) != admission.Origin || c.flights[id] != nil
 }
-
-// isCurrent reports whether a stored block belongs to the latest known version of its body.
-func (c *cache) isCurrent(base segments.ID, o, version *object) bool {
-	if version != nil {
-		return o.sameVersion(version)
-	}
-	c.mu.Lock()
-	defer c.unlock()
-	return o.sameVersion(c.latestVersion(base, o))
-}
-
-// latestVersion returns the newest header known of a body in blocks, having been shown one.
-func (c *cache) latestVersion(base segments.ID, o *object) *object {
-	if latest, ok := c.large.Get(base); ok && latest.requested > o.requested {
-		return latest
-	}
-	c.large.Add(base, o)
-	return o
-}

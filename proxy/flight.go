@@ -30,7 +30,7 @@ type flight struct {
 
 	// These are guarded by the cache's lock.
 	joined int
-	doomed bool // a purge has passed, so the result must not be stored
+	doomed bool // the result is purged or outdated, and must not be stored
 }
 
 // outcome is what a flight's leader tells those who joined it.
@@ -127,8 +127,12 @@ func (f *flight) isAnnounced() bool {
 func (c *cache) doom(match func(key string) bool) {
 	for f := range c.flying {
 		if match(f.key) {
-			f.doomed = true
-			c.shut(f)
+			c.doomOne(f)
 		}
 	}
+}
+
+func (c *cache) doomOne(f *flight) {
+	f.doomed = true
+	c.shut(f)
 }

@@ -91,17 +91,6 @@ func (e entry) retain() entry { return entry{e.object, e.body.Retain()} }
 // offset returns where the object's body starts in the whole.
 func (o *object) offset() int64 { return max(o.block, 0) * segments.BlockSize }
 
-// sameVersion reports whether two blocks belong to the same bytes.
-func (o *object) sameVersion(other *object) bool {
-	if o.size != other.size || o.selector != other.selector {
-		return false
-	}
-	if o.etag != "" || other.etag != "" {
-		return o.etag == other.etag
-	}
-	return o.lastModified == other.lastModified
-}
-
 // The stored form of an object is its numbers as varints, then its strings, each
 // after its length. Both lists are counted, so that a later version can append to them.
 

@@ -232,6 +232,7 @@ func (p *Proxy) fromOrigin(a *attempt, lastRound bool) (source, error) {
 		a.alone = lastRound
 	case a.predatesRestart(o):
 		a.alone = true
+	case p.cache.retireIfOutdated(s.flight, a.piece.base, a.version):
 	case o.expires > time.Now().UnixNano(), o.kind != segments.Other && (early || o.kind.IsMedia()):
 		// A stream's viewers share even what must be revalidated: it was made
 		// after they asked, or is still being made.

@@ -13,7 +13,6 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
-	"sync/atomic"
 	"testing"
 	"time"
 
@@ -147,22 +146,6 @@ func TestLargeBodyIsFetchedOnceAndKeptInBlocks(t *testing.T) {
 	r.get(target).whole().from("disk")
 	r.expectRequests(1)
 	fixture.Equal(t, "blocks", r.proxy.Stats().Cache.Disk.Segments, 39)
-}
-
-func TestBlocksOfTwoVersionsAreNeverMixed(t *testing.T) {
-	var version atomic.Int32
-	body := func() []byte { return fixture.Body(fmt.Sprint(version.Load()), 4*mib) }
-	r := newRig(t, func(w http.ResponseWriter, req *http.Request) {
-		w.Header().Set("Etag", fmt.Sprintf(`"%d"`, version.Load()))
-		http.ServeContent(w, req, "", time.Time{}, strings.NewReader(string(body())))
-	})
-	r.get("/film.mp4", "Range: bytes=0-9").is(206)
-	r.get("/film.mp4", "Range: bytes=3000000-3000009").is(206)
-	version.Add(1)
-	if first := r.get("/film.mp4"); first.err == nil {
-		first.has(body())
-	}
-	r.get("/film.mp4").has(body())
 }
 
 func TestRangesWithinABlockCostOneFetchEvenIfThePolicyDeclines(t *testing.T) {

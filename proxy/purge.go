@@ -67,10 +67,6 @@ func (c *cache) erase(id segments.ID) {
 	c.apply(c.controller.Pin(id, false), 0, entry{})
 }
 
-// maxInvalidated bounds the work for one URL. Blocks past 64 GiB are dropped when
-// they are found not to match a newer one.
-const maxInvalidated = 1 << 16
-
 // invalidate drops one URL, after an unsafe method has changed it (RFC 9111, section 4.4).
 func (c *cache) invalidate(scope segments.ID, key string) {
 	base := scope.With(segments.Hash(key))
@@ -80,9 +76,6 @@ func (c *cache) invalidate(scope segments.ID, key string) {
 	c.forget(base)
 	c.forget(piece{base, 0}.id())
 	if o, ok := c.large.Peek(base); ok {
-		c.large.Remove(base)
-		for block := range min(o.size/segments.BlockSize+1, maxInvalidated) {
-			c.forget(piece{base, block}.id())
-		}
+		c.forgetBlocks(base, o.size)
 	}
 }

@@ -28,8 +28,6 @@ type replier interface {
 	abort()
 }
 
-var errChanged = errors.New("the body changed at the origin during the reply")
-
 // reply answers from a source, and from the blocks that follow it if need be.
 func (p *Proxy) reply(x *exchange, src *source) {
 	defer src.close()
@@ -165,13 +163,9 @@ func (p *Proxy) sendBody(x *exchange, src *source, span httpcache.Range) error {
 			next := piece{src.id.base, span.First / segments.BlockSize}
 			src.close()
 			x.out.flush()
-			x.now = time.Now()
 			var err error
-			if *src, err = p.obtain(&x.request, next, version); err != nil {
+			if *src, err = p.nextBlock(x, next, version); err != nil {
 				return err
-			}
-			if src.status != http.StatusOK || !src.sameVersion(version) {
-				return errChanged
 			}
 		}
 		n, err := x.sendFrom(src, span)

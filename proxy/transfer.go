@@ -106,10 +106,8 @@ func (t *transfer) fillOne(f *flight, o *object, goOn bool) (next *flight, err e
 	}
 	c.land(f, nil, func() {
 		pc := piece{t.base, o.block}
-		if o.block != whole {
-			c.latestVersion(t.base, o)
-		}
-		if t.store {
+		outdated := o.block != whole && c.latestVersion(t.base, o).outdates(o)
+		if t.store && !outdated {
 			wish := t.wishFor(pc, o, t.viewer)
 			if wish.Partial = wish.Partial && goOn; o.block == whole && o.status != http.StatusOK && o.status != http.StatusPartialContent {
 				wish.ID = f.id // an error stands for the piece that was asked for
