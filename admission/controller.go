@@ -10,6 +10,9 @@ package admission
 
 import "mproxy/segments"
 
+// StandardEdgeFloor is the EdgeFloor of the proxy, and so of any replay that predicts it.
+const StandardEdgeFloor = 32 << 20
+
 // Config describes a cache. Sizes are in bytes, and rates in bytes a second.
 type Config struct {
 	// Disk and Memory make the tiers' policies. A nil one turns its tier off.

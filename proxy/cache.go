@@ -17,7 +17,7 @@ import (
 const (
 	// workingFloor is the memory that fetches, waiting writes, manifests and the
 	// live edge may use beyond the configured size, so that a size of zero works.
-	workingFloor = 64 << 20
+	workingFloor = 2 * admission.StandardEdgeFloor
 	// maxOpened bounds the disk entries kept ready, each a descriptor or a small body.
 	maxOpened = 1024
 	// maxRemembered bounds each table of hints about URLs.
@@ -71,7 +71,7 @@ type cache struct {
 
 func newCache(opts *Options) *cache {
 	cfg := opts.Cache
-	cfg.EdgeFloor = workingFloor / 2
+	cfg.EdgeFloor = admission.StandardEdgeFloor
 	cfg.Cost = func(level admission.Level, size int64) int64 {
 		if level == admission.Disk {
 			return diskstore.Cost(size)

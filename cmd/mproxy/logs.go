@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
 	"runtime"
 	"runtime/debug"
 	"slices"
@@ -99,7 +100,9 @@ func (l *logFlags) withStudy(cmd *cobra.Command, paths []string, work func(*stud
 // less than touching fresh memory would. The replays then reuse what it has freed.
 func load(ctx context.Context, paths []string, opts replay.Options) (*replay.Trace, error) {
 	defer runtime.GC()
-	defer debug.SetGCPercent(debug.SetGCPercent(25))
+	if os.Getenv("GOGC") == "" {
+		defer debug.SetGCPercent(debug.SetGCPercent(25))
+	}
 	return replay.Load(ctx, paths, opts)
 }
 

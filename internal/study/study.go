@@ -25,8 +25,6 @@ const (
 	periods = 48
 	// Unless it is given, memory is a twentieth of the disk, up to a modest server's.
 	memoryShare, mostMemory = 20, 4 << 30
-	// edgeFloor is the proxy's.
-	edgeFloor = 32 << 20
 )
 
 // Study is a trace, and what all caches replayed on it share.
@@ -54,7 +52,8 @@ type cache struct {
 func (s *Study) run(ctx context.Context, c cache) (sim.Result, error) {
 	setup := s.Base
 	cfg := &setup.Config
-	setup.Policy, cfg.DiskSize, cfg.Bandwidth, cfg.MemorySize, cfg.EdgeFloor = c.policy, c.disk, c.bandwidth, s.Memory, edgeFloor
+	setup.Policy, cfg.DiskSize, cfg.Bandwidth, cfg.MemorySize = c.policy, c.disk, c.bandwidth, s.Memory
+	cfg.EdgeFloor = admission.StandardEdgeFloor
 	if s.Memory < 0 {
 		if cfg.MemorySize = 0; policies.HasMemory(c.policy) {
 			cfg.MemorySize = min(roundUp(c.disk/memoryShare), mostMemory)

@@ -160,9 +160,10 @@ func AsViewer(ctx context.Context, item Item) (size int64, err error) {
 				return 0, err
 			}
 			n, err := io.Copy(io.Discard, resp.Body)
-			if size = max(size, n); errors.Join(err, resp.Body.Close()) != nil {
+			if err = errors.Join(err, resp.Body.Close()); err != nil {
 				return 0, err
 			}
+			size = max(size, n)
 			if strings.Contains(resp.Header.Get("Cache-Status"), "mproxy; hit") {
 				return size, nil
 			}
