@@ -32,4 +32,8 @@ func Unwritten(p *Proxy) int64 {
 }
 
 // Prefetching returns the number of prefetches under way.
-func Prefetching(p *Proxy) int { return len(p.prefetcher.slots) }
+func Prefetching(p *Proxy) int {
+	p.prefetcher.mu.Lock()
+	defer p.prefetcher.mu.Unlock()
+	return len(p.prefetcher.underWay)
+}

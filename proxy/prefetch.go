@@ -35,9 +35,8 @@ const (
 
 // prefetcher decides how far ahead to fetch.
 type prefetcher struct {
-	slots chan struct{}
-
-	mu sync.Mutex
+	mu       sync.Mutex
+	underWay map[segments.ID]bool
 	// awaited has the score that each prefetched piece will add to, once it is asked for.
 	awaited *lru.Table[segments.ID, *score]
 	scores  *lru.Table[segments.ID, *score] // by title
@@ -51,8 +50,8 @@ type score struct {
 
 func newPrefetcher() *prefetcher {
 	return &prefetcher{
-		slots:   make(chan struct{}, maxPrefetches),
-		awaited: lru.New[segments.ID, *score](maxRemembered, nil), scores: lru.New[segments.ID, *score](maxRemembered, nil), depths: lru.New[segments.ID, int](maxRemembered, nil),
+		underWay: map[segments.ID]bool{},
+		awaited:  lru.New[segments.ID, *score](maxRemembered, nil), scores: lru.New[segments.ID, *score](maxRemembered, nil), depths: lru.New[segments.ID, int](maxRemembered, nil),
 	}
 }
 
@@ -76,10 +75,14 @@ func (pf *prefetcher) arrived(r *request, id segments.ID, cached bool) int {
 	return depth
 }
 
-// permit takes a slot for a prefetch, unless there is none or the title's are being wasted.
+// permit lets a prefetch start, unless it has already, too many have, or the title's
+// are being wasted. One that it permits must be finished.
 func (pf *prefetcher) permit(title, id segments.ID) bool {
 	pf.mu.Lock()
 	defer pf.mu.Unlock()
+	if pf.underWay[id] || len(pf.underWay) == maxPrefetches {
+		return false
+	}
 	s, known := pf.scores.Get(title)
 	if !known {
 		s = &score{}
@@ -90,14 +93,16 @@ func (pf *prefetcher) permit(title, id segments.ID) bool {
 			return false
 		}
 	}
-	select {
-	case pf.slots <- struct{}{}:
-	default:
-		return false
-	}
+	pf.underWay[id] = true
 	s.started, s.used = s.started*scoreKept+1, s.used*scoreKept
 	pf.awaited.Add(id, s)
 	return true
+}
+
+func (pf *prefetcher) finish(id segments.ID) {
+	pf.mu.Lock()
+	defer pf.mu.Unlock()
+	delete(pf.underWay, id)
 }
 
 // prefetchAhead fetches what follows a viewer's request, by its player's word or by the manifest.
@@ -172,7 +177,7 @@ func (p *Proxy) prefetch(viewer *request, target string, span httpcache.Range) {
 	}
 	p.count.prefetches.Add(1)
 	p.spawn(func() {
-		defer func() { <-p.prefetcher.slots }()
+		defer p.prefetcher.finish(first.id())
 		_, _ = p.load(p.ctx, r, first) // the viewer's own request will meet any error
 	})
 }

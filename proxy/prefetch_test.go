@@ -41,11 +41,14 @@ func TestPrefetchFollowsEachKindOfHint(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			r := newRig(t, with(film, c.response), prefetching)
+			viewerRequests := int64(1)
 			if name == "manifest" {
 				r.get("/f/i.m3u8")
+				viewerRequests++
 			}
 			r.get("/f/s0.ts"+c.query, c.request).whole().field("CDN-Origin-Assist-Prefetch-Path", "")
 			r.awaitPrefetches()
+			fixture.Eventually(t, "the reply is counted", func() bool { return r.proxy.Stats().Requests[proxy.TierOrigin] == viewerRequests })
 			s := r.proxy.Stats()
 			fixture.Equal(t, "a prefetch cannot raise the hit ratio", s.OriginBytes-s.ServedBytes(), 50_000)
 			r.get("/f/s1.ts" + c.query).whole().from("memory")
@@ -68,6 +71,14 @@ func TestPrefetchIsOffByDefaultAndStaysWithinBounds(t *testing.T) {
 	r.get("/f/s99.ts", `CMCD-Request: nor="/90000000/film.mp4"`)
 	r.awaitPrefetches()
 	fixture.Equal(t, "requests", strings.Join(r.requests()[2:], ", "), "GET /90000000/film.mp4 bytes=0-1048575")
+}
+
+func TestAPieceIsPrefetchedOnceAndIsNotUsedByAnotherPrefetch(t *testing.T) {
+	r := newRig(t, files, prefetching)
+	r.get("/s0.ts", `CMCD-Request: v=2,nor=("s1.ts" "s1.ts" "s1.ts")`)
+	r.awaitPrefetches()
+	fixture.Equal(t, "prefetches", r.proxy.Stats().Prefetches, 1)
+	fixture.Equal(t, "used", r.proxy.Stats().PrefetchUsedBytes, 0)
 }
 
 func TestFailedPrefetchIsNeverKept(t *testing.T) {
