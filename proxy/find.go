@@ -15,6 +15,8 @@ type found struct {
 	level admission.Level
 	loose bool
 	stamp uint32
+	// large is set if there is no entry because the body is known to be kept in blocks.
+	large *object
 }
 
 // find returns a stored entry, fresh or not, without telling the policies.
@@ -58,6 +60,8 @@ func (c *cache) findReady(id segments.ID) found {
 	case admission.Origin:
 		if f.entry, ok = c.loose.Get(id); ok {
 			f.level, f.loose = admission.Memory, true
+		} else {
+			f.large, _ = c.large.Peek(id)
 		}
 	}
 	if ok {

@@ -46,6 +46,8 @@ type seat struct {
 	*flight
 	reader *memstore.Reader
 	leader bool
+	// early is set if it was taken before the flight was announced.
+	early bool
 }
 
 // board joins the flight for a piece, or starts one. It returns no seat if the
@@ -58,7 +60,7 @@ func (c *cache) board(id segments.ID, key string, stamp *uint32, alone bool) (se
 			if f.joined++; f.joined == 1 {
 				close(f.wanted)
 			}
-			return seat{flight: f, reader: f.buffer.NewReader()}, true
+			return seat{flight: f, reader: f.buffer.NewReader(), early: !f.isAnnounced()}, true
 		}
 		if stamp != nil && *stamp != *c.stamp(id) {
 			return seat{}, false

@@ -28,14 +28,19 @@ func (p *Proxy) locate(r *request) piece {
 		return piece{r.route.scope.With(segments.Hash(r.Key)), whole}
 	}
 	if large, ok := c.large.Get(base); ok {
-		span, _ := r.span.Within(large.size)
-		return piece{base, min(span.First, large.size-1) / segments.BlockSize}
+		return r.firstBlock(base, large.size)
 	}
 	start := piece{base, max(r.span.First, 0) / segments.BlockSize}
 	if c.controller.Where(start.id()) != admission.Origin || r.span != httpcache.Whole && (c.flights[base] == nil || start.block > 0) {
 		return start
 	}
 	return piece{base, whole}
+}
+
+// firstBlock returns the block at which a request starts, in a body of the given size.
+func (r *request) firstBlock(base segments.ID, size int64) piece {
+	span, _ := r.span.Within(size)
+	return piece{base, min(span.First, size-1) / segments.BlockSize}
 }
 
 // wishFor describes a piece to the controller. The object is nil if it is not known yet.

@@ -105,6 +105,9 @@ func (p *Proxy) findFor(a *attempt) {
 		a.letGo()
 		a.stored = p.cache.find(a.piece.id())
 		switch o := a.stored.object; {
+		case a.stored.large != nil && a.place.Kind != segments.Playlist: // its first block has just landed
+			a.piece = a.firstBlock(a.piece.base, a.stored.large.size)
+			continue
 		case o == nil:
 			return
 		case o.key != a.Key || o.scope != a.route.scope || o.block != a.piece.block && o.status == http.StatusOK:
@@ -217,7 +220,6 @@ func (p *Proxy) fromOrigin(a *attempt, lastRound bool) (source, error) {
 	if s.leader {
 		return p.lead(a, s)
 	}
-	early := !s.isAnnounced()
 	<-s.announced
 	src := s.source(a)
 	src.tier = TierShared
@@ -233,7 +235,7 @@ func (p *Proxy) fromOrigin(a *attempt, lastRound bool) (source, error) {
 	case a.predatesRestart(o):
 		a.alone = true
 	case p.cache.retireIfOutdated(s.flight, a.piece.base, a.version):
-	case o.expires > time.Now().UnixNano(), o.kind != segments.Other && (early || o.kind.IsMedia()):
+	case o.expires > time.Now().UnixNano(), o.kind != segments.Other && (s.early || o.kind.IsMedia()):
 		// A stream's viewers share even what must be revalidated: it was made
 		// after they asked, or is still being made.
 		if o.block != whole {

@@ -49,6 +49,8 @@ func (p *Proxy) reply(x *exchange, src *source) {
 	var err error
 	if x.method != http.MethodHead && length != 0 && hasBody(status) {
 		err = p.sendBody(x, src, span)
+	} else if src.reader != nil && src.size == 0 {
+		src.reader.Size() // like any body, an empty one ends only once it is stored
 	}
 	if err != nil {
 		x.out.abort()

@@ -106,6 +106,7 @@ func (t *transfer) fillOne(f *flight, o *object, goOn bool) (next *flight, err e
 	}
 	c.land(f, nil, func() {
 		pc := piece{t.base, o.block}
+		*c.stamp(f.id)++ // whoever has just missed it looks again, even if it is kept under another ID
 		outdated := o.block != whole && c.latestVersion(t.base, o).outdates(o)
 		if t.store && !outdated {
 			wish := t.wishFor(pc, o, t.viewer)
