@@ -34,7 +34,11 @@ func TestDashboardShowsTitlesAsTextAndAsksNothingOutside(t *testing.T) {
 func TestMetricsPassPromtool(t *testing.T) {
 	proxy := serve(t, generatedOrigin(t).URL)
 	fixture.Must(get(proxy.URL() + "/film/s1.ts"))
-	metrics := string(fixture.Must(get("http://" + proxy.Admin + "/metrics")).body)
+	var metrics string
+	fixture.Eventually(t, "the miss is counted", func() bool {
+		metrics = string(fixture.Must(get("http://" + proxy.Admin + "/metrics")).body)
+		return strings.Contains(metrics, `mproxy_requests_total{tier="origin"} 1`)
+	})
 	check := exec.Command("promtool", "check", "metrics")
 	check.Stdin = strings.NewReader(metrics)
 	if out, err := check.CombinedOutput(); err != nil {
@@ -45,7 +49,6 @@ func TestMetricsPassPromtool(t *testing.T) {
 			t.Errorf("a name without the prefix: %s", line)
 		}
 	}
-	fixture.Equal(t, "the miss is counted", strings.Contains(metrics, `mproxy_requests_total{tier="origin"} 1`), true)
 }
 
 // newCertificate writes cert.pem and key.pem for 127.0.0.1.

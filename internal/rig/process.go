@@ -12,6 +12,7 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
+	"sync"
 	"syscall"
 	"time"
 )
@@ -27,13 +28,19 @@ type Process struct {
 	exited  chan struct{}
 }
 
-// FreeAddress returns a loopback address that nothing listens on.
+// handedOut has the addresses given so far, whose servers may have yet to listen.
+var handedOut sync.Map
+
+// FreeAddress returns a loopback address that nothing listens on, and never the same one twice.
 func FreeAddress() string {
 	ln, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
 		panic(err) // there is no testing without loopback
 	}
 	defer ln.Close()
+	if _, again := handedOut.LoadOrStore(ln.Addr().String(), true); again {
+		return FreeAddress()
+	}
 	return ln.Addr().String()
 }
 
