@@ -74,8 +74,18 @@ func TestPrefetchIsOffByDefaultAndStaysWithinBounds(t *testing.T) {
 }
 
 func TestAPieceIsPrefetchedOnceAndIsNotUsedByAnotherPrefetch(t *testing.T) {
-	r := newRig(t, files, prefetching)
-	r.get("/s0.ts", `CMCD-Request: v=2,nor=("s1.ts" "s1.ts" "s1.ts")`)
+	held, open := gate(files)
+	r := newRig(t, func(w http.ResponseWriter, req *http.Request) {
+		if req.URL.Path == "/s1.ts" {
+			held(w, req)
+		} else {
+			files(w, req)
+		}
+	}, prefetching)
+	for range 3 {
+		r.get("/s0.ts", `CMCD-Request: nor="s1.ts"`)
+	}
+	open()
 	r.awaitPrefetches()
 	fixture.Equal(t, "prefetches", r.proxy.Stats().Prefetches, 1)
 	fixture.Equal(t, "used", r.proxy.Stats().PrefetchUsedBytes, 0)
