@@ -59,8 +59,8 @@ func TestAViewerIsCutOffOnceByAChangeAndNeverGetsTwoVersions(t *testing.T) {
 		"shorter than a block": {edition("new", newFilm[:1000]), 200, newFilm[:1000]},
 		"private":              {with(edition("new", newFilm), "Cache-Control: private"), 200, newFilm},
 		"private, no ranges":   {with(text(string(newFilm)), "Cache-Control: private"), 200, newFilm},
-		"deleted":              {func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(404) }, 404, nil},
-		"moved":                {with(func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(302) }, "Location: /other.mp4"), 302, nil},
+		"deleted":              {func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusNotFound) }, 404, nil},
+		"moved":                {with(func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusFound) }, "Location: /other.mp4"), 302, nil},
 	} {
 		t.Run(name, func(t *testing.T) {
 			origin, change := changing(edition("old", oldFilm), c.after)
