@@ -15,9 +15,9 @@ const (
 	// pressedWritePrice is added as the budget for writes runs out.
 	pressedWritePrice = 2.0
 	// churnPrice times the share of the disk's traffic that displaces something is added too.
-	// On films in a small disk, that halves the writes, and those that it saves would each have
+	// On films in a small disk, that saves two writes in three, which would each have
 	// brought about a tenth of a hit.
-	churnPrice = 20.0
+	churnPrice = 50.0
 	// churnFills is how many times the disk's size that share is averaged over.
 	churnFills = 4
 )
