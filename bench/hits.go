@@ -14,7 +14,7 @@ const (
 )
 
 func largeHits(b *bench) error {
-	return b.hits(2<<20, b.mproxy("mproxy"), b.mproxy("mproxy from memory", "--policy", "none+lru", "--memory-size", "1GiB"))
+	return b.hits(2<<20, b.mproxy("mproxy"), b.mproxy("mproxy from memory", "--disk-size", "0", "--memory-size", "1GiB"))
 }
 
 func smallHits(b *bench) error { return b.hits(1<<10, b.mproxy("mproxy")) }
