@@ -2,7 +2,9 @@ package main
 
 import (
 	"fmt"
+	"os"
 	"os/exec"
+	"runtime/debug"
 	"strings"
 	"syscall"
 	"time"
@@ -12,6 +14,11 @@ import (
 
 // timed runs a command, and returns its median seconds, its peak memory and its output.
 func (b *bench) timed(name string, args ...string) (seconds float64, memory int64, out []byte, err error) {
+	// A child's peak starts from this process's, which earlier works may have raised.
+	debug.FreeOSMemory()
+	if err := os.WriteFile("/proc/self/clear_refs", []byte("5"), 0); err != nil {
+		return 0, 0, nil, fmt.Errorf("resetting the peak of memory: %w", err)
+	}
 	var times []float64
 	for range b.rounds {
 		cmd, start := exec.CommandContext(b.ctx, name, args...), time.Now()
