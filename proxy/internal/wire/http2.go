@@ -120,8 +120,10 @@ func (h *http2Server) shutdown(ctx context.Context) (wait func()) {
 }
 
 func (s *Server) serveHTTP2(w http.ResponseWriter, req *http.Request) {
-	// Streams run on net/http's goroutines, and may outlast their connection's.
-	s.serving.Add(1)
+	// net/http gives each stream a goroutine, which may start or end after its connection has closed.
+	if !s.startServing() {
+		panic(http.ErrAbortHandler)
+	}
 	defer s.serving.Done()
 	c, _ := req.Context().Value(connKey{}).(http2Conn)
 	out := &http2Writer{w: w, control: http.NewResponseController(w), timeout: c.timeout, gather: c.gather}

@@ -25,13 +25,17 @@ type Server struct {
 	http1, http1Large *fasthttp.Server
 	http2             http2Server
 	closing           atomic.Bool
-	serving           sync.WaitGroup // connections
 	refused           atomic.Int64
 	successor         atomic.Pointer[successor]
 	proxyWarnings     rate.Sometimes
 	// ended ends when Shutdown cuts what is left.
 	ended context.Context
 	end   context.CancelFunc
+	// serving counts the connections and HTTP/2 streams that Shutdown must wait for.
+	// Only startServing adds to it.
+	serving sync.WaitGroup
+	// ending is held for writing to call end, and for reading to add to serving.
+	ending sync.RWMutex
 
 	mu struct {
 		sync.Mutex
@@ -124,10 +128,21 @@ func (s *Server) serveConn(c *conn, proxied bool) {
 func (s *Server) track(c *conn) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if len(s.mu.conns) >= s.opts.MaxConnections || s.ended.Err() != nil {
+	if len(s.mu.conns) >= s.opts.MaxConnections || !s.startServing() {
 		return false
 	}
 	s.mu.conns[c] = struct{}{}
+	return true
+}
+
+// startServing counts one more connection or stream, for which the caller must call serving.Done.
+// It returns false once the server has ended, so nothing can start while Shutdown waits, or afterwards.
+func (s *Server) startServing() bool {
+	s.ending.RLock()
+	defer s.ending.RUnlock()
+	if s.ended.Err() != nil {
+		return false
+	}
 	s.serving.Add(1)
 	return true
 }
@@ -153,7 +168,9 @@ func (s *Server) Shutdown(ctx context.Context, stop func()) {
 	for s.closeConns(ctx.Err() != nil) > 0 && ctx.Err() == nil {
 		time.Sleep(acceptBackoff)
 	}
+	s.ending.Lock()
 	s.end()
+	s.ending.Unlock()
 	stop()
 	s.closeConns(true)
 	s.serving.Wait()
