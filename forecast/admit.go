@@ -6,24 +6,24 @@ import (
 	"mproxy/admission"
 )
 
-// copyPrice is what memory is charged for a segment, in hits. Even this little halves the
-// bytes that are copied in, on films, at no cost in hits.
+// copyPrice is the charge, in hits, for copying a segment into memory. On films, even this small charge halves the
+// bytes copied and loses no hits.
 const copyPrice = 0.001
 
-// What the disk is charged for a write, in hits, at full thrift.
+// These are the charges for a disk write, in hits, when writeChargeFactor is 1.
 const (
 	writePrice = 0.1
 	// pressedWritePrice is added as the budget for writes runs out.
 	pressedWritePrice = 2.0
-	// churnPrice times the share of the disk's traffic that displaces something is added too.
-	// On films in a small disk, that saves many writes that would each have brought about a tenth of a hit.
+	// churnPrice is multiplied by the share of the disk's traffic that evicts something, and added too. On films
+	// in a small disk, this avoids many writes that would each have brought about a tenth of a hit.
 	churnPrice = 35.0
-	// churnFills is how many times the disk's size that share is averaged over.
+	// That share is averaged over traffic of churnFills times the disk's size.
 	churnFills = 4
 )
 
 func (p *policy) Admit(a *admission.Access) admission.Reason {
-	if p.rivals.following() {
+	if p.rivals.inLRUFallback() {
 		return p.admitAsLRU(a.Segment)
 	} else if p.tier.Level() == admission.Memory {
 		return p.admitToMemory(a.Segment)
@@ -32,7 +32,8 @@ func (p *policy) Admit(a *admission.Access) admission.Reason {
 	return p.admitToDisk(a)
 }
 
-// admitAsLRU makes one queue of the two tiers, with memory at its head.
+// admitAsLRU treats the two tiers as one LRU queue: segments enter memory, and move to disk when memory evicts
+// them.
 func (p *policy) admitAsLRU(s *admission.Segment) admission.Reason {
 	switch other := p.peer(); {
 	case p.tier.Level() == admission.Memory && p.tier.Other().Holds(s):
@@ -46,7 +47,7 @@ func (p *policy) admitAsLRU(s *admission.Segment) admission.Reason {
 // noteTraffic counts a segment that the disk has served or been offered.
 func (p *policy) noteTraffic(s *admission.Segment) {
 	size := float64(s.Size)
-	p.churn.age(max(1-size/float64(max(p.tier.Capacity(), 1))/churnFills, 0))
+	p.churn.decay(max(1-size/float64(max(p.tier.Capacity(), 1))/churnFills, 0))
 	p.churn.Trials += size
 }
 
@@ -73,10 +74,10 @@ func (p *policy) admitToDisk(a *admission.Access) admission.Reason {
 		return admission.Admitted
 	}
 	price := p.price()
-	future, margin := p.demandFor(s), p.margin(s)
-	gain, longStayGain := future.gain(price, margin)
-	forRewinds := future.rewinding > price
-	charge := pressedWritePrice*pressure*pressure + max(writePrice*p.rivals.thrift(), copyPrice)
+	expected, churnCharge := p.demandFor(s), p.churnCharge(s)
+	gain, longStayGain := expected.gain(price, churnCharge)
+	forRewinds := expected.rewindRate > price
+	charge := pressedWritePrice*pressure*pressure + max(writePrice*p.rivals.writeChargeFactor(), copyPrice)
 	switch {
 	case gain <= 0:
 		return admission.Unpopular
@@ -84,14 +85,14 @@ func (p *policy) admitToDisk(a *admission.Access) admission.Reason {
 		return admission.NotWorthAWrite
 	case !p.victims.demoting && p.memoryHasRoom(s, price):
 		return admission.NotWorthAWrite
-	case longStayGain < max(charge, writePrice) && !p.victims.demoting && p.memoryWouldKeep(s, future.worth()):
+	case longStayGain < max(charge, writePrice) && !p.victims.demoting && p.memoryWouldKeep(s, expected.worth()):
 		return admission.NotWorthAWrite
 	}
-	// The price is an estimate, so the segment that would really go has the last word.
+	// The price is only an estimate, so check the gain again against the segment that would really be evicted.
 	if p.tier.Cost(s) > p.tier.Free() {
 		victim, worth := p.worst()
 		if worth > price {
-			gain, _ = p.demandFor(s).gain(worth, margin)
+			gain, _ = p.demandFor(s).gain(worth, churnCharge)
 			if gain < charge {
 				p.victims.insert(victim, worth)
 				return admission.Unpopular
@@ -105,13 +106,13 @@ func (p *policy) admitToDisk(a *admission.Access) admission.Reason {
 	return p.tier.MakeRoom(s)
 }
 
-// margin is the charge for churn. It applies to videos on demand: all of a live channel's
-// segments are short-lived, so there it would only cost hits.
-func (p *policy) margin(s *admission.Segment) float64 {
-	if standsAlone(s) || p.file(s.File).track.isLive(s.File) {
+// churnCharge returns the extra charge, in hits, for a write to a disk that evicts often. It applies only to video
+// on demand. All of a live channel's segments are short-lived, so there the charge would only lose hits.
+func (p *policy) churnCharge(s *admission.Segment) float64 {
+	if isStandalone(s) || p.file(s.File).track.isLive(s.File) {
 		return 0
 	}
-	return p.rivals.thrift() * churnPrice * p.churn.chance(0, 1)
+	return p.rivals.writeChargeFactor() * churnPrice * p.churn.chance(0, 1)
 }
 
 func (p *policy) memoryWouldKeep(s *admission.Segment, worth float64) bool {

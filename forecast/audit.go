@@ -8,7 +8,7 @@ import (
 	"mproxy/segments"
 )
 
-// The sources of a segment's hits. Its own history counts as one for each time scale.
+// These are the sources of a segment's hits. Its own history counts as one source for each time scale.
 const (
 	byFollowers = iota
 	byStarts
@@ -18,56 +18,61 @@ const (
 )
 
 const (
-	// mostBets are open at once.
-	mostBets = 2048
-	// Evidence fades over the latest recentBets of all the bets settled, within bounds. A young
-	// model's forecasts can be wrong a thousandfold, and must not count against what it has become.
-	recentBets, shortestMemory, longestMemory = 0.3, 20, 20_000
-	// Before there is evidence worth priorHits, the model is trusted, and each scale of history gets priorHistory.
+	// maxOpenChecks bounds the checks that run at once.
+	maxOpenChecks = 2048
+	// Evidence decays over a window of the latest recentCheckShare of all finished checks, within these bounds. A
+	// new model's forecasts can be wrong a thousandfold, and those errors must not count against it later.
+	recentCheckShare, minEvidenceWindow, maxEvidenceWindow = 0.3, 20, 20_000
+	// Until the evidence outweighs priorHits hits, the trust stays near its prior: priorHistory for each time
+	// scale of history, and 1 for the other sources.
 	priorHits, priorHistory = 0.1, 0.05
-	// One request in betEvery is an occasion for a bet, once youngRequests have passed.
-	betEvery, youngRequests = 4, 10_000
-	// heldBets is the share of bets that are on held segments, not on those just asked for.
-	heldBets = 0.75
-	// A bet runs for the time that a marginal segment takes to earn a hit, halved up to betHalvings times.
-	betHalvings = 8
-	// Rewinds come in runs, which their forecast leaves out, so they are trusted in full once this share bears out.
-	rewindsEnough = 0.33
+	// After the first warmupRequests requests, only one request in checkEvery may start a check.
+	checkEvery, warmupRequests = 4, 10_000
+	// heldCheckShare is the share of checks made on a random cached segment instead of the one just requested.
+	heldCheckShare = 0.75
+	// A check lasts as long as a segment at the tier's price takes to earn one hit, halved a random number of
+	// times up to maxCheckHalvings.
+	maxCheckHalvings = 8
+	// Rewinds come in bursts, which their forecast ignores. They are therefore trusted fully once this share of
+	// the predicted hits comes true.
+	fullRewindTrust = 0.33
 )
 
-// audit holds the model to account. It bets on the hits that some segments will get, counts
-// those that come, and so learns how far to trust each source, by expectation-maximisation. Where
-// titles and viewers explain nothing, only each segment's own recency and frequency is left.
+// audit measures how accurate the model is. It records the hits predicted for some segments, counts the hits that
+// they really get, and learns by expectation-maximisation how far to trust each source. If titles and viewers
+// predict nothing, only each segment's own recency and frequency keeps any weight.
 type audit struct {
 	evidence
-	trust [sources]float64
-	bets  []bet
-	open  map[segments.ID]*bet
-	next  int
-	// began is the time of the first occasion.
-	began float64
+	trust  [sources]float64
+	checks []forecastCheck
+	open   map[segments.ID]*forecastCheck
+	next   int
+	// firstRequestAt is the time of the first request that could have started a check.
+	firstRequestAt float64
 }
 
-// evidence has the hits that each source has been credited with, and those that it foretold, in Settled bets.
+// evidence holds the hits credited to each source and the hits that it predicted. Settled counts the finished
+// checks.
 type evidence struct {
 	Credited, Foretold [sources]float64
 	Settled            float64
 }
 
-type bet struct {
-	id       segments.ID
-	until    float64
-	foretold [sources]float32
-	hits     float32
+// forecastCheck compares the hits predicted for one segment with the hits that it gets before a deadline.
+type forecastCheck struct {
+	id        segments.ID
+	until     float64
+	predicted [sources]float32
+	hits      float32
 }
 
 func newAudit() audit {
-	a := audit{open: map[segments.ID]*bet{}}
-	a.reckon()
+	a := audit{open: map[segments.ID]*forecastCheck{}}
+	a.updateTrust()
 	return a
 }
 
-func (a *audit) reckon() {
+func (a *audit) updateTrust() {
 	for i := range a.trust {
 		prior := 1.0
 		if i >= byHistory {
@@ -77,94 +82,96 @@ func (a *audit) reckon() {
 	}
 }
 
-// count notes a request.
-func (a *audit) count(id segments.ID, now float64) {
-	if b := a.open[id]; b != nil && now <= b.until {
-		b.hits++
+// countRequest adds a hit to the segment's open check, if it has one.
+func (a *audit) countRequest(id segments.ID, now float64) {
+	if check := a.open[id]; check != nil && now <= check.until {
+		check.hits++
 	}
 }
 
-// vacancy settles the next bet if it is due, and returns its place if that is free.
-func (a *audit) vacancy(now float64) *bet {
-	if a.bets == nil {
-		a.bets = make([]bet, mostBets)
+// nextFreeSlot advances to the next slot and finishes its check if the deadline has passed. It returns the slot if
+// that is free, and otherwise nil.
+func (a *audit) nextFreeSlot(now float64) *forecastCheck {
+	if a.checks == nil {
+		a.checks = make([]forecastCheck, maxOpenChecks)
 	}
-	// A young cache has few places in use, and must not wait for its first lessons.
-	a.next = (a.next + 1) % min(len(a.open)+len(a.open)/2+8, mostBets)
-	b := &a.bets[a.next]
-	if b.id != 0 && now > b.until {
-		a.settle(b)
+	// Cycle through few slots while few checks are open, so that a new cache gets its first results soon.
+	a.next = (a.next + 1) % min(len(a.open)+len(a.open)/2+8, maxOpenChecks)
+	check := &a.checks[a.next]
+	if check.id != 0 && now > check.until {
+		a.finishCheck(check)
 	}
-	if b.id != 0 {
+	if check.id != 0 {
 		return nil
 	}
-	return b
+	return check
 }
 
-func (a *audit) settle(b *bet) {
+// finishCheck credits a check's hits to the sources in proportion to their predictions, and frees its slot.
+func (a *audit) finishCheck(check *forecastCheck) {
 	expected := 1e-9
-	for i, hits := range b.foretold {
+	for i, hits := range check.predicted {
 		expected += a.trust[i] * float64(hits)
 	}
-	// The doubtful segments are the ones to get right, and a popular one must not drown them.
+	// Accuracy matters most for borderline segments, so a popular segment gets less weight.
 	weight := 1 / (1 + expected)
 	a.Settled++
-	kept := 1 - 1/min(shortestMemory+recentBets*a.Settled, longestMemory)
-	for i, hits := range b.foretold {
-		a.Credited[i] = a.Credited[i]*kept + weight*float64(b.hits)*a.trust[i]*float64(hits)/expected
+	kept := 1 - 1/min(minEvidenceWindow+recentCheckShare*a.Settled, maxEvidenceWindow)
+	for i, hits := range check.predicted {
+		a.Credited[i] = a.Credited[i]*kept + weight*float64(check.hits)*a.trust[i]*float64(hits)/expected
 		a.Foretold[i] = a.Foretold[i]*kept + weight*float64(hits)
 	}
-	a.reckon()
-	delete(a.open, b.id)
-	b.id = 0
+	a.updateTrust()
+	delete(a.open, check.id)
+	check.id = 0
 }
 
-// place bets on a demand that has not been weighed by trust yet, over some seconds.
-func (a *audit) place(b *bet, id segments.ID, d *demand, now, seconds float64) {
+// startCheck records the hits that d predicts for the next seconds. Trust must not have been applied to d yet.
+func (a *audit) startCheck(check *forecastCheck, id segments.ID, d *demand, now, seconds float64) {
 	if a.open[id] != nil || d.moreFollowers { // not all its followers were looked at
 		return
 	}
-	*b, a.open[id] = bet{id: id, until: now + seconds}, b
-	for _, v := range d.visits[:d.count] {
-		b.foretold[byFollowers] += float32(v.chance * min(max(2*seconds/v.after-1.5, 0), 1))
+	*check, a.open[id] = forecastCheck{id: id, until: now + seconds}, check
+	for _, v := range d.visits[:d.visitCount] {
+		check.predicted[byFollowers] += float32(v.chance * min(max(2*seconds/v.after-1.5, 0), 1))
 	}
-	b.foretold[byStarts] = float32(d.startRate(seconds) * (d.anyTime*seconds + d.fromBeginning*max(seconds-d.delay, 0)))
-	b.foretold[byRewinds] = float32(min(d.rewinding*seconds, d.rewinds))
-	for i, count := range d.own {
-		b.foretold[byHistory+i] = float32(count * seconds / (d.ownSpan[i] + 0.7*seconds))
+	check.predicted[byStarts] = float32(d.startRate(seconds) * (d.anyTime*seconds + d.fromBeginning*max(seconds-d.delay, 0)))
+	check.predicted[byRewinds] = float32(min(d.rewindRate*seconds, d.totalRewinds))
+	for i, count := range d.ownRequests {
+		check.predicted[byHistory+i] = float32(count * seconds / (d.ownSpan[i] + 0.7*seconds))
 	}
 }
 
-// weigh scales each source of a demand by the trust in it.
-func (a *audit) weigh(d *demand) {
-	for i := range d.visits[:d.count] {
+// applyTrust scales each source of a demand by the trust in it.
+func (a *audit) applyTrust(d *demand) {
+	for i := range d.visits[:d.visitCount] {
 		d.visits[i].chance *= min(a.trust[byFollowers], 1)
 	}
 	d.fromBeginning, d.anyTime = d.fromBeginning*a.trust[byStarts], d.anyTime*a.trust[byStarts]
-	rewinds := min(a.trust[byRewinds]/rewindsEnough, 1)
-	d.rewinding, d.rewinds = d.rewinding*rewinds*rewinds, d.rewinds*rewinds*rewinds
-	for i := range d.own {
-		d.own[i] *= a.trust[byHistory+i]
+	rewinds := min(a.trust[byRewinds]/fullRewindTrust, 1)
+	d.rewindRate, d.totalRewinds = d.rewindRate*rewinds*rewinds, d.totalRewinds*rewinds*rewinds
+	for i := range d.ownRequests {
+		d.ownRequests[i] *= a.trust[byHistory+i]
 	}
 }
 
-// bet takes a request for a segment of a title as an occasion to check a forecast.
-func (p *policy) bet(s *admission.Segment) {
+// maybeStartCheck is called on each request for a segment of a title, and sometimes starts a check of a forecast.
+func (p *policy) maybeStartCheck(s *admission.Segment) {
 	a, now := &p.audit, p.tier.Now()
-	a.began = cmp.Or(a.began, now)
-	if p.requests > youngRequests && p.random.IntN(betEvery) != 0 {
+	a.firstRequestAt = cmp.Or(a.firstRequestAt, now)
+	if p.requests > warmupRequests && p.random.IntN(checkEvery) != 0 {
 		return
 	}
-	b := a.vacancy(now)
-	if b == nil {
+	check := a.nextFreeSlot(now)
+	if check == nil {
 		return
 	}
-	if p.held.Len() > 0 && p.random.Float64() < heldBets {
+	if p.held.Len() > 0 && p.random.Float64() < heldCheckShare {
 		s, _ = p.held.At(p.random.IntN(p.held.Len()))
 	}
-	if !standsAlone(s) {
+	if !isStandalone(s) {
 		twoSegments := 2 * s.File.Duration * p.estimates.pace
-		longest := min(1/max(p.victims.price, 1e-9), now-a.began+twoSegments)
-		a.place(b, s.ID, p.foretell(s), now, longest*math.Exp2(-betHalvings*p.random.Float64()))
+		longest := min(1/max(p.victims.price, 1e-9), now-a.firstRequestAt+twoSegments)
+		a.startCheck(check, s.ID, p.rawDemand(s), now, longest*math.Exp2(-maxCheckHalvings*p.random.Float64()))
 	}
 }

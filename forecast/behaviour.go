@@ -5,7 +5,7 @@ import (
 	"math/bits"
 )
 
-// buckets divide a count of segments into half octaves, up to 65,536.
+// Counts of segments up to 65,536 are grouped into this many buckets, two for each doubling.
 const buckets = 32
 
 func bucket(x float64) int {
@@ -35,12 +35,13 @@ func (t *tally) add(happened bool) {
 	}
 }
 
-// chance returns the observed frequency, drawn towards a prior worth some trials.
+// chance returns the observed frequency, smoothed towards prior as if that had been seen in the given number of
+// trials.
 func (t *tally) chance(prior, trials float64) float64 {
 	return (t.Events + prior*trials) / (t.Trials + trials)
 }
 
-func (t *tally) age(kept float64) { t.Events, t.Trials = t.Events*kept, t.Trials*kept }
+func (t *tally) decay(kept float64) { t.Events, t.Trials = t.Events*kept, t.Trials*kept }
 
 // Viewers are of two kinds, by where they start, and the kinds leave at different rates.
 const (
@@ -62,18 +63,18 @@ const (
 
 // behaviour is how viewers behave, counted over all titles.
 type behaviour struct {
-	// Leaving is by the segments that a viewer has played.
+	// Leaving counts departures, by the kind of start and the number of segments played.
 	Leaving [startKinds][buckets]tally
-	// A viewer who got some segments further read the one there from the Same file, or from
-	// an Other. Otherwise it skipped it.
+	// Same and Other hold the results of probes, by distance. A viewer who got that far ahead read the segment
+	// there from the same file, read it from another file, or skipped it.
 	Same, Other [buckets]tally
-	// Rewinds counts them by length, and Plays the segments played. The second of each
-	// is for viewers who have just rewound.
+	// Rewinds counts rewinds by length, and Plays counts the segments played. Index 1 of each is for viewers who
+	// have just rewound, and index 0 for the others.
 	Rewinds [2][buckets]float64
 	Plays   [2]float64
 	// Gaps counts the times between requests, in quarters of a segment's usual time.
 	Gaps [buckets]float64
-	// Pace is real seconds in Events, over the seconds of media in Trials.
+	// Pace holds elapsed seconds in Events, and the seconds of media played during them in Trials.
 	Pace tally
 	// Joins counts how far behind the edge a live channel's viewers start.
 	Joins [buckets]float64
@@ -86,15 +87,16 @@ type estimates struct {
 	// hazard is the chance of leaving after a segment, and cumulative its sum up to each bucket.
 	hazard, cumulative [startKinds][buckets]float64
 	same, other        [buckets]float64
-	// rewindsOver is the rewinds per segment played that go back at least so far, and
-	// rewindsAhead their sum as the viewer moves on from there.
+	// rewindsOver is the rewinds per segment played that go back at least a given distance. rewindsAhead sums it
+	// over all the greater distances that the viewer will reach as it plays on.
 	rewindsOver, rewindsAhead [2][buckets]float64
-	// gapsOver is the share of gaps longer than each.
+	// gapsOver is the share of gaps between requests that are longer than each bucket.
 	gapsOver [buckets]float64
 	pace     float64
-	// middleStartLength is the segments that a viewer who starts in the middle plays.
+	// middleStartLength is the mean number of segments played by a viewer who starts in the middle.
 	middleStartLength float64
-	// catchUp is the chance that a new viewer of a live channel comes to a segment so far behind the edge.
+	// catchUp is the chance that a new viewer of a live channel requests a segment, by its distance behind the
+	// edge.
 	catchUp [buckets]float64
 }
 
@@ -104,14 +106,15 @@ func (o *estimates) cumulativeHazard(startKind int, played float64) float64 {
 	return o.cumulative[startKind][b] + o.hazard[startKind][b]*(played-bucketStart(b))
 }
 
-// rebuild also fades the counts of behaviour, so that they follow a changing audience.
+// rebuild recomputes the estimates. It also multiplies the behaviour counts by kept, so that they follow a
+// changing audience.
 func (o *estimates) rebuild(h *behaviour, kept float64) {
-	h.Pace.age(kept)
+	h.Pace.decay(kept)
 	o.pace = math.Max(h.Pace.chance(1, 1e-9), 1e-6)
 	for startKind := range startKinds {
 		hazard, sum := 0.02, 0.0
 		for b := range buckets {
-			h.Leaving[startKind][b].age(kept)
+			h.Leaving[startKind][b].decay(kept)
 			hazard = h.Leaving[startKind][b].chance(hazard*0.8, 1/hazard) // the bucket before is the prior
 			hazard = min(max(hazard, 1e-6), 0.9)
 			o.hazard[startKind][b], o.cumulative[startKind][b] = -math.Log1p(-hazard), sum
@@ -121,8 +124,8 @@ func (o *estimates) rebuild(h *behaviour, kept float64) {
 	same, other := 1.0, 0.0
 	o.middleStartLength = 0
 	for b := range buckets {
-		h.Same[b].age(kept)
-		h.Other[b].age(kept)
+		h.Same[b].decay(kept)
+		h.Other[b].decay(kept)
 		same, other = h.Same[b].chance(same, 8), h.Other[b].chance(other, 8)
 		o.same[b], o.other[b] = same, other
 		o.middleStartLength += math.Exp(-o.cumulative[fromMiddle][b]) * min(bucketStart(b+1)-bucketStart(b), 1/o.hazard[fromMiddle][b])
@@ -138,16 +141,16 @@ func (o *estimates) rebuild(h *behaviour, kept float64) {
 			o.rewindsAhead[justRewound][b] = ahead
 		}
 	}
-	shareOver(&h.Gaps, &o.gapsOver, kept)
+	rebuildGapShares(&h.Gaps, &o.gapsOver, kept)
 	o.rebuildCatchUp(h, kept)
 	for phase := range phases {
 		for class := range rateClasses {
-			h.Chosen[phase][class].age(kept)
+			h.Chosen[phase][class].decay(kept)
 		}
 	}
 }
 
-func shareOver(counts, shares *[buckets]float64, kept float64) {
+func rebuildGapShares(counts, shares *[buckets]float64, kept float64) {
 	sum := 0.0
 	for b := buckets - 1; b >= 0; b-- {
 		counts[b] *= kept

@@ -9,7 +9,7 @@ import (
 	"mproxy/segments"
 )
 
-// The keys carry a version. A later layout takes new keys, and may read these.
+// The keys include a format version. A later format must use new keys, and may still read these.
 const (
 	behaviourKey = "forecast1/habits"
 	objectsKey   = "forecast1/objects"
@@ -17,8 +17,8 @@ const (
 	titlePrefix  = "forecast1/title/"
 	// saveBehaviourEvery is in seconds. The record is 9 kB, and changes slowly.
 	saveBehaviourEvery = 10
-	// titlesAtOnce keeps a checkpoint short. The rest wait for the next.
-	titlesAtOnce = 64
+	// titlesPerCheckpoint keeps a checkpoint short. The rest wait for the next.
+	titlesPerCheckpoint = 64
 )
 
 type behaviourRecord struct {
@@ -27,7 +27,7 @@ type behaviourRecord struct {
 	Behaviour behaviour
 }
 
-// objectsRecord is what has been learnt of objects' own histories, and of the model's worth.
+// objectsRecord holds what has been learnt about objects' own histories, and about how well the model performs.
 type objectsRecord struct {
 	Clock, Gap float64
 	Alone      recurrence
@@ -52,37 +52,37 @@ func encode(to []byte, record any) []byte {
 }
 
 func (p *policy) Checkpoint(save func(key string, value []byte)) {
-	if !p.learns {
+	if !p.feedsModel {
 		return
 	}
-	// A title's history is read against the clock. After a crash that may be a little
-	// behind, so it is saved more often while a few requests still matter.
-	const young = 1000
-	if len(p.changed) > 0 && p.starts.Clock < young || p.tier.Now()-p.savedAt >= saveBehaviourEvery {
+	// A title's history is interpreted relative to the clock of starts, and after a crash the saved clock may be a
+	// little behind. Save the clock more often at first, while an error of a few requests still matters.
+	const warmupStarts = 1000
+	if len(p.changedTitles) > 0 && p.starts.Clock < warmupStarts || p.tier.Now()-p.savedAt >= saveBehaviourEvery {
 		p.saveTotals(save)
 	}
 	p.saveHistories(false, save)
-	p.saveTitles(titlesAtOnce, save)
+	p.saveTitles(titlesPerCheckpoint, save)
 }
 
-// saveTitles saves up to n of those that have changed. The first call starts the tracking of changes.
+// saveTitles saves up to n changed titles. The first call starts the tracking of changes.
 func (p *policy) saveTitles(n int, save func(key string, value []byte)) {
-	for id, title := range p.changed {
+	for id, title := range p.changedTitles {
 		if n--; n < 0 {
 			return
 		}
 		save(string(binary.BigEndian.AppendUint64([]byte(titlePrefix), uint64(id))), p.encodeTitle(title))
-		delete(p.changed, id)
+		delete(p.changedTitles, id)
 	}
-	p.changed = map[segments.ID]*admission.Title{}
+	p.changedTitles = map[segments.ID]*admission.Title{}
 }
 
-// Flush saves what Checkpoint spreads over time.
+// Flush saves at once everything that Checkpoint would save over several calls.
 func (p *policy) Flush(save func(key string, value []byte)) {
-	if p.learns {
+	if p.feedsModel {
 		p.saveTotals(save)
 		p.saveHistories(true, save)
-		p.saveTitles(len(p.changed), save)
+		p.saveTitles(len(p.changedTitles), save)
 	}
 }
 
@@ -92,7 +92,7 @@ func (p *policy) saveTotals(save func(key string, value []byte)) {
 	}
 	p.savedClock, p.savedAt = p.objects.Clock, p.tier.Now()
 	save(behaviourKey, encode(nil, &behaviourRecord{Starts: p.starts.rateRecord, Behaviour: p.behaviour}))
-	save(objectsKey, encode(nil, &objectsRecord{p.objects.Clock, p.objects.Gap, p.alone, p.audit.evidence, p.rivals.standing}))
+	save(objectsKey, encode(nil, &objectsRecord{p.objects.Clock, p.objects.Gap, p.standalone, p.audit.evidence, p.rivals.standing}))
 }
 
 func (p *policy) saveHistories(all bool, save func(key string, value []byte)) {
@@ -121,17 +121,17 @@ func (p *policy) Recall(key string, value []byte) {
 	var objects objectsRecord
 	id, isTitle := strings.CutPrefix(key, titlePrefix)
 	switch {
-	case !p.learns:
+	case !p.feedsModel:
 	case isTitle && len(id) == 8:
 		p.recallTitle(segments.ID(binary.BigEndian.Uint64([]byte(id))), value)
 	case key == behaviourKey && decode(value, &all):
 		p.starts.rateRecord, p.behaviour = all.Starts, all.Behaviour
-		p.starts.Latest = 0 // the time that the cache was stopped is no gap between requests
+		p.starts.Latest = 0 // downtime must not count as a gap between requests
 		p.estimates.rebuild(&p.behaviour, 1)
 	case key == objectsKey && decode(value, &objects):
 		p.objects.Clock, p.objects.Gap, p.savedClock = objects.Clock, objects.Gap, objects.Clock
-		p.alone, p.audit.evidence, p.rivals.standing = objects.Alone, objects.Audit, objects.Standing
-		p.audit.reckon()
+		p.standalone, p.audit.evidence, p.rivals.standing = objects.Alone, objects.Audit, objects.Standing
+		p.audit.updateTrust()
 	case strings.HasPrefix(key, shardPrefix):
 		if shard, err := strconv.ParseUint(key[len(shardPrefix):], 10, shardBits); err == nil {
 			p.histories.load(int(shard), value)
@@ -149,10 +149,10 @@ func (p *policy) recallTitle(id segments.ID, value []byte) {
 	title := p.tier.Title(id)
 	n, err := binary.Decode(value, binary.LittleEndian, &r)
 	if title == nil || err != nil {
-		if p.changed == nil {
-			p.changed = map[segments.ID]*admission.Title{}
+		if p.changedTitles == nil {
+			p.changedTitles = map[segments.ID]*admission.Title{}
 		}
-		p.changed[id] = nil
+		p.changedTitles[id] = nil
 		return
 	}
 	for track, s := range r.Tracks {
@@ -176,7 +176,7 @@ func (p *policy) recallTitle(id segments.ID, value []byte) {
 }
 
 func (p *policy) Forgot(title segments.ID) {
-	if p.changed != nil {
-		p.changed[title] = nil
+	if p.changedTitles != nil {
+		p.changedTitles[title] = nil
 	}
 }

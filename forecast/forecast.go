@@ -1,16 +1,17 @@
 // Package forecast is mproxy's own policy. It keeps the segments that are expected to
 // bring the most hits for the time that they take up space.
 //
-// Four sources of hits add up: viewers now behind a segment, viewers who have just
-// passed it and may rewind, viewers yet to come, and its own history of frequency and recency.
-// How often titles start, how far viewers get, which renditions they watch, and how they
-// switch and rewind are all learnt from past requests. So is how far each source can be
-// trusted. LFU, LRU, interval caching and PIC are each a special case.
+// A segment's expected hits are the sum of four sources: viewers who are now behind it (its followers), viewers
+// who have just passed it and may rewind, viewers who have not started yet, and the frequency and recency of its
+// own requests. The policy learns from past requests how often titles start, how far viewers get, which renditions
+// they watch, and how they switch and rewind. It also learns how far each source can be trusted. LFU, LRU,
+// interval caching and PIC are each a special case.
 //
-// Memory is cheap to write, so it takes nearly whatever is worth more than its worst. The disk is
-// charged for a write, and takes only what is expected to repay it. Short-lived worth thus
-// stays in memory. The charge applies only while the policy leads LRU and S3-FIFO, and where
-// it falls behind LRU it acts as that for a while.
+// A segment's worth is its expected hits per second. A tier's price is the worth that a segment needs to stay in
+// that tier. Memory is cheap to write, so it admits nearly every segment that is worth more than its worst one.
+// The disk is charged for each write, and admits only segments that are expected to repay the charge. Segments
+// that are valuable only briefly therefore stay in memory. The charge applies only while the policy gets more hits
+// than simulated LRU and S3-FIFO caches. If the policy falls behind LRU, it acts as LRU for a while.
 package forecast
 
 import (
@@ -20,12 +21,12 @@ import (
 type policy struct {
 	*model
 	tier *admission.Tier
-	// learns is set for the one tier that feeds the model.
-	learns  bool
-	held    *admission.Table[struct{}]
-	victims victimPool
-	// churn counts the bytes that displaced others on disk, unless for the sake of rewinds,
-	// out of those served from it or offered to it.
+	// feedsModel is set for the one tier that feeds the model.
+	feedsModel bool
+	held       *admission.Table[struct{}]
+	victims    victimPool
+	// churn counts, in Trials, the bytes served from the disk or offered to it. Its Events are the bytes whose
+	// admission evicted something, except those admitted for expected rewinds.
 	churn tally
 	// scratch is reused by demandFor.
 	scratch demand
@@ -37,7 +38,7 @@ func New(t *admission.Tier) admission.Policy {
 	if disk := p.peer(); disk != nil {
 		p.model = disk.model
 	} else {
-		p.model, p.learns = newModel(t), true
+		p.model, p.feedsModel = newModel(t), true
 	}
 	return p
 }
@@ -48,10 +49,11 @@ func (p *policy) peer() *policy {
 	return other
 }
 
-func standsAlone(s *admission.Segment) bool { return s.File == nil || s.File.Title == nil }
+// isStandalone reports whether a segment belongs to no title, so that only its own history can predict it.
+func isStandalone(s *admission.Segment) bool { return s.File == nil || s.File.Title == nil }
 
 func (p *policy) Observe(a *admission.Access) {
-	if p.learns {
+	if p.feedsModel {
 		p.learn(a)
 	}
 	if p.tier.Level() == admission.Disk && p.tier.Holds(a.Segment) {
@@ -65,48 +67,51 @@ func (p *policy) Observe(a *admission.Access) {
 
 func (p *policy) learn(a *admission.Access) {
 	bytes := p.tier.Capacity() + p.tier.Other().Capacity()
-	p.histories.quota = max(int(min(bytes/bytesPerCell, mostCells)), fewestCells, cellsPerHeld*p.held.Len())
-	p.remember(a.Segment)
-	p.rivals.race(a.Segment, bytes)
-	if standsAlone(a.Segment) {
+	p.histories.quota = max(int(min(bytes/bytesPerCell, maxCells)), minCells, cellsPerHeld*p.held.Len())
+	p.recordHistory(a.Segment)
+	p.rivals.simulate(a.Segment, bytes)
+	if isStandalone(a.Segment) {
 		return
 	}
 	if a.Viewer != nil {
 		p.observe(a)
 	}
-	p.bet(a.Segment)
+	p.maybeStartCheck(a.Segment)
 }
 
+// closelyFollowed reports whether a viewer will request the segment soon, so that it need not be considered for
+// eviction after a request. It is also true for a standalone object.
 func closelyFollowed(s *admission.Segment) bool {
-	if standsAlone(s) {
+	if isStandalone(s) {
 		return true // a hit only raises its worth
 	}
 	follower := s.File.Follower(s.Position)
 	return follower != nil && s.File.Index(s.Position-follower.Position) < nearEdge
 }
 
-// Patience is long, since the model weighs a viewer's silence itself.
+// Patience returns how many seconds a viewer may be silent before it counts as gone. It is long because the model
+// itself discounts viewers by how long they have been silent.
 func (p *policy) Patience() float64 { return 300 }
 
 func (p *policy) Left(v *admission.Viewer, f *admission.File, position int64) {
-	if p.learns && v.Gone {
+	if p.feedsModel && v.Gone {
 		p.observeDeparture(v, f, position)
 	}
 }
 
-// foretell returns what each source says of a segment, before it is weighed by trust.
-func (p *policy) foretell(s *admission.Segment) *demand {
+// rawDemand returns what each source predicts for a segment, before the audit's trust is applied.
+func (p *policy) rawDemand(s *admission.Segment) *demand {
 	d, clock, h := &p.scratch, &p.objects, p.histories.get(s.ID)
-	d.own = clock.faded(&h)
-	if standsAlone(s) {
+	d.ownRequests = clock.decayedCounts(&h)
+	if isStandalone(s) {
 		d.titleDemand = titleDemand{}
-		for i, weight := range p.alone.Classes[classOf(&h)].Weights {
-			d.own[i], d.ownSpan[i] = d.own[i]*weight, clock.scales[i]*clock.seconds()
+		for i, weight := range p.standalone.Classes[classOf(&h)].Weights {
+			d.ownRequests[i], d.ownSpan[i] = d.ownRequests[i]*weight, clock.scales[i]*clock.secondsPerTick()
 		}
 		return d
 	}
-	for i, timeScale := range clock.scales { // a count has built up over no longer than the cache's life
-		d.ownSpan[i] = min(timeScale, clock.Clock+clock.scales[0]) * clock.seconds()
+	for i, timeScale := range clock.scales { // a count cannot span more than the cache's lifetime
+		d.ownSpan[i] = min(timeScale, clock.Clock+clock.scales[0]) * clock.secondsPerTick()
 	}
 	p.predictDemand(d, s)
 	return d
@@ -114,29 +119,29 @@ func (p *policy) foretell(s *admission.Segment) *demand {
 
 // demandFor returns the demand for a segment, which is valid until the next call.
 func (p *policy) demandFor(s *admission.Segment) *demand {
-	d := p.foretell(s)
-	if !standsAlone(s) {
-		p.audit.weigh(d)
+	d := p.rawDemand(s)
+	if !isStandalone(s) {
+		p.audit.applyTrust(d)
 	}
 	return d
 }
 
-// worth returns a segment's hits a second in this tier.
+// worth returns the hits per second that a segment is expected to bring in this tier.
 func (p *policy) worth(s *admission.Segment) float64 {
 	if p.tier.Level() == admission.Disk || !p.tier.Other().Holds(s) {
-		return p.worthAlone(s)
+		return p.worthIgnoringOtherTier(s)
 	}
 	// A second copy helps only as far as the disk is short of bandwidth.
 	if pressure := p.tier.Budget().ReadPressure(p.tier.Now()); pressure > 0 {
-		return pressure * p.worthAlone(s)
+		return pressure * p.worthIgnoringOtherTier(s)
 	}
 	return 0
 }
 
-// worthAlone is worth, whatever the other tier holds.
-func (p *policy) worthAlone(s *admission.Segment) float64 {
-	if p.rivals.following() {
-		return 1 / ((p.objects.Clock - p.histories.get(s.ID).Clock + 1) * p.objects.seconds())
+// worthIgnoringOtherTier is like worth, but does not discount a segment that the other tier also holds.
+func (p *policy) worthIgnoringOtherTier(s *admission.Segment) float64 {
+	if p.rivals.inLRUFallback() {
+		return 1 / ((p.objects.Clock - p.histories.get(s.ID).Clock + 1) * p.objects.secondsPerTick())
 	}
 	return p.demandFor(s).worth()
 }
@@ -144,7 +149,7 @@ func (p *policy) worthAlone(s *admission.Segment) float64 {
 // Shed evicts the worst segment that sampling has found. Memory offers it to the disk first.
 func (p *policy) Shed() {
 	victim, worth := p.worst()
-	if disk := p.peer(); disk != nil && p.tier.Level() == admission.Memory && !disk.tier.Holds(victim) && (worth > disk.victims.price || p.rivals.following()) {
+	if disk := p.peer(); disk != nil && p.tier.Level() == admission.Memory && !disk.tier.Holds(victim) && (worth > disk.victims.price || p.rivals.inLRUFallback()) {
 		disk.victims.demoting = true
 		disk.tier.Offer(victim)
 		disk.victims.demoting = false
@@ -154,7 +159,7 @@ func (p *policy) Shed() {
 
 func (p *policy) Added(s *admission.Segment) {
 	p.held.Add(s, struct{}{})
-	if standsAlone(s) && p.histories.find(s.ID) == nil { // it was found on disk, so it counts as asked for once
+	if isStandalone(s) && p.histories.find(s.ID) == nil { // it was found on disk, so it counts as asked for once
 		p.histories.quota = max(p.histories.quota, cellsPerHeld*p.held.Len())
 		p.histories.put(s.ID, &history{Clock: max(p.objects.Clock-p.objects.scales[2], 1)})
 	}
@@ -162,8 +167,8 @@ func (p *policy) Added(s *admission.Segment) {
 
 func (p *policy) Removed(s *admission.Segment) { p.held.Remove(s) }
 
-// Worth returns the hits a second that a segment is expected to bring, and what it
-// takes to stay in this tier.
+// Worth returns the hits per second that a segment is expected to bring, and the worth that it needs to stay in
+// this tier.
 func (p *policy) Worth(s *admission.Segment) (worth, price float64) {
 	return p.demandFor(s).worth(), p.victims.price
 }

@@ -11,16 +11,16 @@ import (
 	"mproxy/segments"
 )
 
-// pupil is a cache of 100 segments whose model can be looked into.
-type pupil struct {
+// testCache is a cache of 100 segments whose model the tests can inspect.
+type testCache struct {
 	*admission.Controller
 	*policy
 	now     float64
 	viewers segments.ID
 }
 
-func newPupil() *pupil {
-	p := &pupil{now: 1000}
+func newTestCache() *testCache {
+	p := &testCache{now: 1000}
 	p.Controller = admission.New(admission.Config{DiskSize: 100, Disk: func(t *admission.Tier) admission.Policy {
 		p.policy, _ = New(t).(*policy)
 		return p.policy
@@ -28,7 +28,7 @@ func newPupil() *pupil {
 	return p
 }
 
-func (p *pupil) request(r admission.Request) (hit bool) {
+func (p *testCache) request(r admission.Request) (hit bool) {
 	r.Now, r.Size = p.now, 1
 	if p.Lookup(&r).From != admission.Origin {
 		return true
@@ -43,7 +43,7 @@ func at(title string, position int64) admission.Request {
 }
 
 // play has a new viewer read some stretches of a title, and leave.
-func (p *pupil) play(title string, stretches ...[2]int64) {
+func (p *testCache) play(title string, stretches ...[2]int64) {
 	p.viewers++
 	for _, stretch := range stretches {
 		for n := stretch[0]; n <= stretch[1]; n++ {
@@ -57,12 +57,12 @@ func (p *pupil) play(title string, stretches ...[2]int64) {
 	p.Tick(p.now)
 }
 
-func (p *pupil) worthOf(title string, position int64) float64 {
+func (p *testCache) worthOf(title string, position int64) float64 {
 	r := at(title, position)
 	return *p.Explain(r.ID, &r.Place).Worth
 }
 
-func expectFar(t *testing.T, what string, more, less float64) {
+func expectAtLeastTwice(t *testing.T, what string, more, less float64) {
 	t.Helper()
 	if more < 2*less {
 		t.Errorf("%s: %g is not twice %g", what, more, less)
@@ -70,7 +70,7 @@ func expectFar(t *testing.T, what string, more, less float64) {
 }
 
 func TestLearnsWhichTitlesStartAndHowFarViewersGet(t *testing.T) {
-	p := newPupil()
+	p := newTestCache()
 	for round := range 200 {
 		p.play("often", [2]int64{0, 9})
 		if round%10 == 0 {
@@ -78,36 +78,36 @@ func TestLearnsWhichTitlesStartAndHowFarViewersGet(t *testing.T) {
 			p.play("seldom", [2]int64{0, 9})
 		}
 	}
-	expectFar(t, "a popular title", p.worthOf("often", 5), p.worthOf("seldom", 5))
-	expectFar(t, "an opening", p.worthOf("often", 5), p.worthOf("often", 50))
+	expectAtLeastTwice(t, "a popular title", p.worthOf("often", 5), p.worthOf("seldom", 5))
+	expectAtLeastTwice(t, "an opening", p.worthOf("often", 5), p.worthOf("often", 50))
 }
 
 func TestLearnsBookmarksAndSkippedIntros(t *testing.T) {
-	p := newPupil()
+	p := newTestCache()
 	for round := range 200 {
 		p.play("match", [2]int64{0, 4}, [2]int64{20, 29}, [2]int64{150, 159})
 		if round%20 == 0 {
 			p.play("match", [2]int64{0, 199})
 		}
 	}
-	expectFar(t, "after the intro", p.worthOf("match", 25), p.worthOf("match", 10))
-	expectFar(t, "a bookmark", p.worthOf("match", 155), p.worthOf("match", 100))
+	expectAtLeastTwice(t, "after the intro", p.worthOf("match", 25), p.worthOf("match", 10))
+	expectAtLeastTwice(t, "a bookmark", p.worthOf("match", 155), p.worthOf("match", 100))
 }
 
 func TestLearnsRewindsAndThePaceOfPlay(t *testing.T) {
-	steady, restless := newPupil(), newPupil()
+	steady, restless := newTestCache(), newTestCache()
 	for range 100 {
 		steady.play("lecture", [2]int64{0, 40})
 		restless.play("lecture", [2]int64{0, 20}, [2]int64{12, 40})
 	}
-	expectFar(t, "rewinds", restless.estimates.rewindsOver[0][bucket(4)], steady.estimates.rewindsOver[0][bucket(4)]+1e-3)
+	expectAtLeastTwice(t, "rewinds", restless.estimates.rewindsOver[0][bucket(4)], steady.estimates.rewindsOver[0][bucket(4)]+1e-3)
 	if pace := steady.estimates.pace; math.Abs(pace-1) > 0.05 {
 		t.Errorf("the pace is %g", pace)
 	}
 }
 
 func TestLearnsWhichRenditionIsWatched(t *testing.T) {
-	p := newPupil()
+	p := newTestCache()
 	rendition := func(name string, position int64) admission.Request {
 		r := at(name, position)
 		r.Place.Title, r.Viewer = 1, p.viewers
@@ -120,11 +120,11 @@ func TestLearnsWhichRenditionIsWatched(t *testing.T) {
 			p.now += 4
 		}
 	}
-	expectFar(t, "the usual rendition", p.worthOf("high", 8), p.worthOf("low", 8))
+	expectAtLeastTwice(t, "the usual rendition", p.worthOf("high", 8), p.worthOf("low", 8))
 }
 
 func TestASilentViewerWithAFullBufferIsStillExpected(t *testing.T) {
-	p := newPupil()
+	p := newTestCache()
 	for n := range int64(2000) {
 		r := at("film", n)
 		r.Viewer = 1
@@ -141,7 +141,7 @@ func TestASilentViewerWithAFullBufferIsStillExpected(t *testing.T) {
 }
 
 func TestStopsTrustingTitlesThatExplainNothing(t *testing.T) {
-	p, random := newPupil(), rand.New(rand.NewPCG(1, 2))
+	p, random := newTestCache(), rand.New(rand.NewPCG(1, 2))
 	for range 20_000 { // positions are mere numbers, of which a few are popular
 		r := at("unplaced", int64(random.ExpFloat64()*60)*7919%100_000)
 		p.viewers, p.now = p.viewers+1, p.now+10
@@ -157,15 +157,15 @@ func TestStopsTrustingTitlesThatExplainNothing(t *testing.T) {
 	}
 }
 
-func TestAWildForecastInItsYouthIsLivedDown(t *testing.T) {
+func TestTrustRecoversFromEarlyWrongForecasts(t *testing.T) {
 	a := newAudit()
 	for n := range 3000 {
-		b := bet{hits: float32(n % 2)}
-		b.foretold[byStarts], b.foretold[byHistory] = b.hits, 1
+		b := forecastCheck{hits: float32(n % 2)}
+		b.predicted[byStarts], b.predicted[byHistory] = b.hits, 1
 		if n < 10 {
-			b.foretold[byStarts], b.hits = 10_000, 0
+			b.predicted[byStarts], b.hits = 10_000, 0
 		}
-		a.settle(&b)
+		a.finishCheck(&b)
 	}
 	if a.trust[byStarts] < 0.5 {
 		t.Errorf("the trust is %.2f", a.trust)
@@ -173,7 +173,7 @@ func TestAWildForecastInItsYouthIsLivedDown(t *testing.T) {
 }
 
 func TestLearnsThatASecondRequestIsTheLastAndAdmitsFreely(t *testing.T) {
-	p, hits := newPupil(), 0
+	p, hits := newTestCache(), 0
 	for n := range 10_000 { // one object in ten is asked for again, soon
 		p.now++
 		p.request(admission.Request{ID: segments.Hash(fmt.Sprint(n))})
@@ -181,14 +181,14 @@ func TestLearnsThatASecondRequestIsTheLastAndAdmitsFreely(t *testing.T) {
 			hits++
 		}
 	}
-	if hits < 950 || p.rivals.thrift() > 0.1 {
-		t.Errorf("%d hits of 996, at a thrift of %g", hits, p.rivals.thrift())
+	if hits < 950 || p.rivals.writeChargeFactor() > 0.1 {
+		t.Errorf("%d hits of 996, at a write charge factor of %g", hits, p.rivals.writeChargeFactor())
 	}
-	expectFar(t, "a first request", p.alone.Classes[0].Weights[0], p.alone.Classes[1].Weights[0])
+	expectAtLeastTwice(t, "a first request", p.standalone.Classes[0].Weights[0], p.standalone.Classes[1].Weights[0])
 }
 
-func TestEarnsItsThriftByLeading(t *testing.T) {
-	p, random := newPupil(), rand.New(rand.NewPCG(1, 2))
+func TestChargesForWritesOnceItLeadsLRU(t *testing.T) {
+	p, random := newTestCache(), rand.New(rand.NewPCG(1, 2))
 	zipf := rand.NewZipf(random, 1.01, 20, 5000)
 	for range 40_000 {
 		p.now++
@@ -200,7 +200,7 @@ func TestEarnsItsThriftByLeading(t *testing.T) {
 }
 
 func TestHistoriesOfUncachedObjectsSurviveARestart(t *testing.T) {
-	before, after := newPupil(), newPupil()
+	before, after := newTestCache(), newTestCache()
 	name := func(n int) segments.ID { return segments.Hash(fmt.Sprint(n)) }
 	for round := range 3 {
 		for n := range 50_000 >> round {
@@ -215,7 +215,7 @@ func TestHistoriesOfUncachedObjectsSurviveARestart(t *testing.T) {
 			same++
 		}
 	}
-	if same < 45_000 || after.alone != before.alone {
+	if same < 45_000 || after.standalone != before.standalone {
 		t.Errorf("%d histories of 50,000 are the same", same)
 	}
 }
@@ -240,7 +240,7 @@ func TestTheSketchKeepsToItsQuotaAndToWhatIsPopular(t *testing.T) {
 }
 
 func TestFollowsLRUWhereItFallsBehindIt(t *testing.T) {
-	p, lru, random := newPupil(), newPupil(), rand.New(rand.NewPCG(1, 2))
+	p, lru, random := newTestCache(), newTestCache(), rand.New(rand.NewPCG(1, 2))
 	lru.Controller = admission.New(admission.Config{Disk: baseline.LRU, DiskSize: 100})
 	const requests = 30_000
 	lag := 0

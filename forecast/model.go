@@ -9,26 +9,27 @@ import (
 )
 
 const (
-	// The estimates are rebuilt this often, and sooner while the cache is young. The counts
-	// of behaviour then fade with a half-life of about a million requests.
-	rebuildEvery, behaviourKept = 2048, 0.9986
-	// titleKept fades what is known of one title with each of its viewers.
-	titleKept = 0.99
-	// rewindWindow is the segments after a rewind within which another is more likely.
+	// The estimates are rebuilt every rebuildEvery requests, and more often before the first such interval ends.
+	// Each regular rebuild multiplies the behaviour counts by behaviourDecay, which gives them a half-life of
+	// about a million requests.
+	rebuildEvery, behaviourDecay = 2048, 0.9986
+	// titleDecay multiplies a title's statistics for each new viewer of it, so that old viewers count less.
+	titleDecay = 0.99
+	// For rewindWindow segments after a rewind, a viewer is more likely to rewind again.
 	rewindWindow = 32
-	// nearEdge is the segments within which a start counts as at a title's beginning or frontier.
+	// A viewer who starts within nearEdge segments of a title's beginning or frontier counts as starting there.
 	nearEdge = 6
 )
 
 // model is all that is learnt from requests. The two tiers share one.
 type model struct {
-	tier   *admission.Tier // whose slots hold its state
+	tier   *admission.Tier // the tier that stores the model's state for each title, file and viewer
 	random *rand.Rand
 
-	// starts predicts titles' viewers. objects is the clock of the histories, from which alone
-	// predicts the requests for objects that stand alone.
+	// starts predicts how often viewers start each title. objects is the clock for the objects' histories, and
+	// standalone uses those histories to predict requests for objects that belong to no title.
 	starts, objects rateModel
-	alone           recurrence
+	standalone      recurrence
 	histories       sketch
 	audit           audit
 	rivals          rivals
@@ -36,14 +37,15 @@ type model struct {
 	estimates       estimates
 	requests        int
 
-	// changed holds the titles to save, or nil for those to delete. It is nil until checkpoints start.
-	changed             map[segments.ID]*admission.Title
+	// changedTitles holds the titles to save, with a nil value for each one to delete. The map is nil until
+	// checkpoints start.
+	changedTitles       map[segments.ID]*admission.Title
 	savedClock, savedAt float64
 }
 
 func newModel(t *admission.Tier) *model {
 	m := &model{tier: t, random: rand.New(rand.NewPCG(1, 1)), starts: newRateModel(&titleScales), objects: newRateModel(&objectScales), audit: newAudit(), rivals: newRivals()}
-	m.alone.reckon(&m.objects)
+	m.standalone.updateWeights(&m.objects)
 	m.histories.rates = &m.objects
 	m.estimates.rebuild(&m.behaviour, 1)
 	return m
@@ -52,27 +54,30 @@ func newModel(t *admission.Tier) *model {
 // trackStats is what is known of one track of a title.
 type trackStats struct {
 	Starts history
-	// Middle counts the starts away from the beginning, and AtEdge those of them at the frontier.
+	// Middle counts the starts that were not at the beginning, and AtEdge those that were at the frontier.
 	Middle, AtEdge tally
-	// Leaves and Rewinds hold what happened in Events, and what the overall behaviour predicted in Trials.
+	// In Leaves and Rewinds, Events is the observed count and Trials is the count predicted from all viewers'
+	// behaviour.
 	Leaves, Rewinds tally
 	// Beginning and Frontier are the lowest and highest segments seen, as indexes.
 	Beginning, Frontier float64
-	Samples             [phases]float64
+	// Samples counts how often a viewer's rendition was sampled in each phase.
+	Samples [phases]float64
 }
 
 type titleState struct {
 	tracks [segments.Text + 1]*trackStats
 }
 
-// fileState counts the samples of a track that were on this file.
+// fileState is what is known of one file, that is, one rendition of a track.
 type fileState struct {
+	// Chosen counts the track's samples in which the viewer was on this file.
 	Chosen [phases]float64
 	track  *trackStats
 	title  *admission.Title
-	// rate is the track's starts a second, as of a reading of the clock.
-	// plays is its starts over as long as an object's own history goes back.
-	rate, plays, ratedAt float64
+	// startRate is the track's starts per second. startCount is its starts over the period that an object's own
+	// history covers. Both were computed when the clock of starts read ratedAt.
+	startRate, startCount, ratedAt float64
 }
 
 type viewerState struct {
@@ -82,7 +87,8 @@ type viewerState struct {
 	sinceRewind float64
 	lastRequest float64
 	hasRewound  bool
-	// The viewer is being watched to see how it reads the segment at probeAt.
+	// A probe records whether the viewer later reads the segment at probeAt from probeFile, reads it from another
+	// file, or skips it. probeBucket is how far ahead that segment was when the probe began.
 	probeAt     float64
 	probeBucket int
 	probeFile   *admission.File
@@ -112,21 +118,23 @@ func (m *model) file(f *admission.File) *fileState {
 	return state
 }
 
-// isLive reports whether a track's viewers join at its frontier, as a log shows a live channel.
+// isLive reports whether a track is live: either it is marked so, or its viewers join at its frontier, which is
+// how a live channel appears in a log.
 func (s *trackStats) isLive(f *admission.File) bool {
 	return f.Live || s.AtEdge.Events >= 1.5 && s.AtEdge.Events > s.AtEdge.Trials/4
 }
 
-// credits returns where a track may be as good as over.
-func (s *trackStats) credits() float64 { return s.Frontier - 0.06*(s.Frontier-s.Beginning) }
+// creditsStart returns the index at which the closing credits may begin. A viewer who stops later may have
+// finished.
+func (s *trackStats) creditsStart() float64 { return s.Frontier - 0.06*(s.Frontier-s.Beginning) }
 
 // leaveRateFactor is how fast a track's viewers leave, relative to all viewers: above one is faster.
 func (s *trackStats) leaveRateFactor() float64 { return s.Leaves.chance(1, 3) }
 
 func rateClass(f *admission.File) int { return int(f.Track)*buckets + bucket(f.MeanSize/4096) }
 
-// share returns the share of a track's viewers who are on one of its files.
-func (m *model) share(f *admission.File, state *fileState, phase int) float64 {
+// renditionShare returns the share of a track's viewers who are on one of its files.
+func (m *model) renditionShare(f *admission.File, state *fileState, phase int) float64 {
 	const priorWeight = 48
 	prior := m.behaviour.Chosen[phase][rateClass(f)].chance(m.behaviour.Chosen[opening][rateClass(f)].chance(0.5, 2), 4)
 	return min((state.Chosen[phase]+priorWeight*prior)/(state.track.Samples[phase]+priorWeight), 1)
@@ -138,7 +146,7 @@ func (m *model) observe(a *admission.Access) {
 	s, at := m.file(f).track, f.Index(a.Segment.Position)
 	m.requests++
 	if m.requests%rebuildEvery == 0 {
-		m.estimates.rebuild(&m.behaviour, behaviourKept)
+		m.estimates.rebuild(&m.behaviour, behaviourDecay)
 	} else if m.requests < rebuildEvery && m.requests%64 == 0 {
 		m.estimates.rebuild(&m.behaviour, 1)
 	}
@@ -147,7 +155,7 @@ func (m *model) observe(a *admission.Access) {
 		return
 	case a.Move == admission.Started || a.Move == admission.Stayed || v.track != s:
 		*v = viewerState{track: s}
-		m.start(s, f, v, at)
+		m.observeStart(s, f, v, at)
 	default:
 		m.observeProgress(a, v, at, now)
 	}
@@ -161,16 +169,16 @@ func (m *model) observe(a *admission.Access) {
 	}
 }
 
-func (m *model) start(s *trackStats, f *admission.File, v *viewerState, at float64) {
-	// A file's step may have been learnt since its first positions were turned into indexes.
+func (m *model) observeStart(s *trackStats, f *admission.File, v *viewerState, at float64) {
+	// The file's step may have been learnt after Beginning and Frontier were computed, so compute them again.
 	if len(f.Title.Files) == 1 || s.Frontier > 100*(f.Index(f.Last)+1000) {
 		s.Beginning, s.Frontier = f.Index(f.First), f.Index(f.Last)
 	}
 	m.starts.observe(&s.Starts, m.tier.Now())
 	for _, t := range [...]*tally{&s.Middle, &s.AtEdge, &s.Leaves, &s.Rewinds} {
-		t.age(titleKept)
+		t.decay(titleDecay)
 	}
-	// With no past, only a low number says that a start is at the beginning.
+	// For a track with little history, only a low index shows that a start is at the beginning.
 	if at > s.Beginning+1 || at > nearEdge && s.Frontier-s.Beginning < nearEdge {
 		v.startKind = fromMiddle
 	}
@@ -180,38 +188,38 @@ func (m *model) start(s *trackStats, f *admission.File, v *viewerState, at float
 		v.startKind = fromMiddle
 		m.behaviour.Joins[bucket(s.Frontier-at)]++
 	}
-	if m.changed != nil {
-		m.changed[f.Title.ID] = f.Title
+	if m.changedTitles != nil {
+		m.changedTitles[f.Title.ID] = f.Title
 	}
 }
 
 // observeProgress learns from a viewer's second or later request.
 func (m *model) observeProgress(a *admission.Access, v *viewerState, at, now float64) {
-	h, o, s, f := &m.behaviour, &m.estimates, v.track, a.Segment.File
-	m.recordStayOrLeave(v, true, at-1 < s.credits() || s.isLive(f))
+	counts, est, s, f := &m.behaviour, &m.estimates, v.track, a.Segment.File
+	m.recordStayOrLeave(v, true, at-1 < s.creditsStart() || s.isLive(f))
 	if a.Move == admission.Played {
-		h.Pace.Events += now - v.lastRequest
-		h.Pace.Trials += f.Duration
-		h.Gaps[bucket(4*(now-v.lastRequest)/(f.Duration*o.pace))]++
+		counts.Pace.Events += now - v.lastRequest
+		counts.Pace.Trials += f.Duration
+		counts.Gaps[bucket(4*(now-v.lastRequest)/(f.Duration*est.pace))]++
 	}
-	h.Plays[v.justRewound()]++
-	s.Rewinds.Trials += o.rewindsOver[v.justRewound()][0]
+	counts.Plays[v.justRewound()]++
+	s.Rewinds.Trials += est.rewindsOver[v.justRewound()][0]
 	v.played, v.sinceRewind = v.played+1, v.sinceRewind+1
 	if a.Move == admission.Rewound {
-		h.Rewinds[v.justRewound()][bucket(f.Index(a.From)-at)]++
+		counts.Rewinds[v.justRewound()][bucket(f.Index(a.From)-at)]++
 		s.Rewinds.Events++
 		v.hasRewound, v.sinceRewind = true, 0
 	}
 	if v.probeFile != nil && at > v.probeAt-0.5 {
 		read := at < v.probeAt+0.5 || a.Move == admission.Played
-		h.Same[v.probeBucket].add(read && f == v.probeFile)
-		h.Other[v.probeBucket].add(read && f != v.probeFile)
+		counts.Same[v.probeBucket].add(read && f == v.probeFile)
+		counts.Other[v.probeBucket].add(read && f != v.probeFile)
 		v.probeFile = nil
 	}
 }
 
-// recordStayOrLeave records whether a viewer went on after a segment. In the credits nobody can
-// tell leaving from finishing, so there neither outcome counts.
+// recordStayOrLeave records whether a viewer continued after a segment. It does nothing if counts is false, which
+// is the case during the closing credits, where leaving cannot be told from finishing.
 func (m *model) recordStayOrLeave(v *viewerState, stayed, counts bool) {
 	if !counts {
 		return
@@ -226,24 +234,25 @@ func (m *model) recordStayOrLeave(v *viewerState, stayed, counts bool) {
 
 func (m *model) observeDeparture(viewer *admission.Viewer, f *admission.File, position int64) {
 	if v := m.viewer(viewer); v.track != nil {
-		m.recordStayOrLeave(v, false, f.Index(position) < v.track.credits() || v.track.isLive(f))
+		m.recordStayOrLeave(v, false, f.Index(position) < v.track.creditsStart() || v.track.isLive(f))
 	}
 }
 
 // sampleRendition notes which of a track's files a viewer is on.
 func (m *model) sampleRendition(f *admission.File, s *trackStats, v *viewerState) {
-	const mostFiles = 32
+	const maxFiles = 32
 	phase := opening
 	if v.played >= openingSegments || v.startKind == fromMiddle && v.played > 0 {
 		phase = steadyState
 	}
-	s.Samples[phase] = s.Samples[phase]*titleKept + 1
-	for _, other := range f.Title.Files[:min(len(f.Title.Files), mostFiles)] {
+	s.Samples[phase] = s.Samples[phase]*titleDecay + 1
+	for _, other := range f.Title.Files[:min(len(f.Title.Files), maxFiles)] {
 		if other.Track != f.Track || other.MeanSize == 0 {
 			continue
 		}
-		m.file(other).Chosen[phase] *= titleKept
-		// A file that this viewer has brought to light says nothing of how often it is chosen.
+		m.file(other).Chosen[phase] *= titleDecay
+		// Skip a file that is known only because this viewer requested it, since that says nothing about how often
+		// it is chosen.
 		if other != f || f.Index(f.Last-f.First) > v.played {
 			m.behaviour.Chosen[phase][rateClass(other)].add(other == f)
 		}
@@ -251,14 +260,14 @@ func (m *model) sampleRendition(f *admission.File, s *trackStats, v *viewerState
 	m.file(f).Chosen[phase]++
 }
 
-// remember adds a request to a segment's own history.
-func (m *model) remember(s *admission.Segment) {
+// recordHistory adds a request to a segment's own history.
+func (m *model) recordHistory(s *admission.Segment) {
 	h, now := m.histories.get(s.ID), m.tier.Now()
-	if standsAlone(s) {
-		m.alone.observe(&m.objects, &h, now)
+	if isStandalone(s) {
+		m.standalone.observe(&m.objects, &h, now)
 	} else {
 		m.objects.record(&h, now)
-		m.audit.count(s.ID, now)
+		m.audit.countRequest(s.ID, now)
 	}
 	m.histories.put(s.ID, &h)
 }

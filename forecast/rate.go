@@ -1,11 +1,10 @@
 package forecast
 
-// timeScales are the spans over which a past request can foretell another. They are
-// counted in requests for anything, so that the daily cycle cancels out and a cache of
-// any size finds some that suit it.
+// timeScales are the spans over which a past request can predict another. They are measured in total requests
+// instead of seconds, so that the daily cycle cancels out and some of them suit a cache of any size.
 type timeScales [scales]float64
 
-// Titles are timed by the starts of playbacks, and objects by all requests.
+// The clock for titles ticks at each start of a playback, and the clock for objects at each request.
 var (
 	titleScales  = timeScales{12, 100, 800, 6400, 51_200, 409_600}
 	objectScales = timeScales{24, 300, 4000, 50_000, 700_000, 10_000_000}
@@ -15,14 +14,14 @@ const (
 	scales = 6
 	// firstWeight discounts a thing's first request, since most such things get no second.
 	firstWeight = 0.6
-	// evidenceKept is the share of the evidence for the weights that outlasts each request.
-	evidenceKept = 1 - 1.0/100_000
+	// evidenceDecay multiplies the evidence for the weights at each request.
+	evidenceDecay = 1 - 1.0/100_000
 )
 
-// history is the past requests for one thing, faded on each time scale.
+// history counts the past requests for one title or object, with exponential decay on each time scale.
 type history struct {
 	Counts [scales]float32
-	// Clock is the rateModel's at the latest request, and zero if there was none.
+	// Clock is the rateModel's clock at the latest request, or zero if there was none.
 	Clock float64
 }
 
@@ -45,7 +44,7 @@ type rateRecord struct {
 	Gap, Latest float64
 	// Total sums every history. Credited and Predicted are each scale's evidence.
 	Total, Credited, Predicted [scales]float64
-	// Weights are the expected further requests, on each scale, that one request foretells.
+	// Weights are the number of further requests that one request predicts on each scale.
 	Weights [scales]float64
 }
 
@@ -73,7 +72,7 @@ func (m *rateModel) record(h *history, now float64) (before [scales]float64, wei
 	if m.Latest > 0 {
 		m.Gap += (max(now-m.Latest, 0) - m.Gap) / min(m.Clock-1, max(gapWindow, m.scales[1]))
 	}
-	m.Latest, before, weight = now, m.faded(h), 1
+	m.Latest, before, weight = now, m.decayedCounts(h), 1
 	if h.Clock == 0 {
 		weight = firstWeight
 	}
@@ -95,8 +94,8 @@ func (m *rateModel) observe(h *history, now float64) {
 	}
 	for i, timeScale := range m.scales {
 		spent := m.Total[i] / timeScale
-		m.Predicted[i] = m.Predicted[i]*evidenceKept + spent
-		m.Credited[i] *= evidenceKept
+		m.Predicted[i] = m.Predicted[i]*evidenceDecay + spent
+		m.Credited[i] *= evidenceDecay
 		if sum > 0 {
 			m.Credited[i] += parts[i] / sum
 		}
@@ -107,8 +106,8 @@ func (m *rateModel) observe(h *history, now float64) {
 	}
 }
 
-// faded returns a history's counts as of now.
-func (m *rateModel) faded(h *history) (counts [scales]float64) {
+// decayedCounts returns a history's counts as of now.
+func (m *rateModel) decayedCounts(h *history) (counts [scales]float64) {
 	age := max(m.Clock-h.Clock, 0)
 	for i, timeScale := range m.scales {
 		counts[i] = float64(h.Counts[i]) * expNeg(age/timeScale)
@@ -116,28 +115,28 @@ func (m *rateModel) faded(h *history) (counts [scales]float64) {
 	return counts
 }
 
-// seconds returns how long a tick of the clock now takes.
-func (m *rateModel) seconds() float64 { return max(m.Gap, 1e-7) }
+// secondsPerTick returns how long a tick of the clock now takes.
+func (m *rateModel) secondsPerTick() float64 { return max(m.Gap, 1e-7) }
 
-// rate returns a thing's requests a second, on average over the next seconds.
+// rate returns the requests per second that a history predicts, averaged over the next seconds.
 func (m *rateModel) rate(h *history, seconds float64) float64 {
 	sum := 0.0
-	for i, count := range m.faded(h) {
-		sum += m.Weights[i] * count / (m.scales[i]*m.seconds() + 0.7*seconds)
+	for i, count := range m.decayedCounts(h) {
+		sum += m.Weights[i] * count / (m.scales[i]*m.secondsPerTick() + 0.7*seconds)
 	}
 	return sum
 }
 
-// promise ranks histories by what would be lost in forgetting them.
-func (m *rateModel) promise(h *history) float64 {
+// retentionScore ranks histories by how much would be lost by forgetting them. The lowest is replaced first.
+func (m *rateModel) retentionScore(h *history) float64 {
 	count := float64(h.Counts[scales-1])
 	return count * count / (m.Clock - h.Clock + m.scales[3])
 }
 
-// count returns a history's count on any time scale up to the longest.
+// count returns a history's count on any time scale up to the longest, by interpolating between the stored scales.
 func (m *rateModel) count(h *history, timeScale float64) float64 {
 	var shorter, below float64
-	for i, count := range m.faded(h) {
+	for i, count := range m.decayedCounts(h) {
 		if timeScale < m.scales[i] {
 			return below + (count-below)*(timeScale-shorter)/(m.scales[i]-shorter)
 		}

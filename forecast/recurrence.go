@@ -1,6 +1,6 @@
 package forecast
 
-// Objects are in classes by how often they have been asked for.
+// Objects are grouped into classes by how often they have been requested.
 const classes = 5
 
 func classOf(h *history) int {
@@ -13,11 +13,11 @@ func classOf(h *history) int {
 	return class
 }
 
-// recurrence predicts the requests for objects that stand alone. It is a rateModel with
-// weights for each class, so it can learn that a second request foretells many more, as for
-// a popular film, or that it is the last, as on a channel with two viewers.
+// recurrence predicts the requests for standalone objects. It works like a rateModel with separate weights for
+// each class. It can thus learn that a second request predicts many more, as for a popular film, or that it is the
+// last, as on a channel with two viewers.
 type recurrence struct {
-	// Clock is when it last learnt.
+	// Clock is the clock's value at the latest call of observe.
 	Clock   float64
 	Classes [classes]struct{ Total, Credited, Predicted, Weights [scales]float64 }
 }
@@ -34,7 +34,7 @@ func (r *recurrence) observe(clock *rateModel, h *history, now float64) {
 		share := ticks / (timeScale + ticks - 1)
 		for c := range r.Classes {
 			class := &r.Classes[c]
-			class.Predicted[i], class.Credited[i] = class.Predicted[i]*evidenceKept+class.Total[i]*share, class.Credited[i]*evidenceKept
+			class.Predicted[i], class.Credited[i] = class.Predicted[i]*evidenceDecay+class.Total[i]*share, class.Credited[i]*evidenceDecay
 			class.Total[i] *= 1 - share
 		}
 		if sum > 0 {
@@ -44,13 +44,13 @@ func (r *recurrence) observe(clock *rateModel, h *history, now float64) {
 		is.Total[i] += before[i] + added
 	}
 	if int64(clock.Clock)/16 != int64(r.Clock)/16 {
-		r.reckon(clock)
+		r.updateWeights(clock)
 	}
 	r.Clock = clock.Clock
 }
 
-// reckon sets the weights. What all classes have shown together is the prior for each.
-func (r *recurrence) reckon(clock *rateModel) {
+// updateWeights recomputes the weights. The combined evidence of all classes is the prior for each class.
+func (r *recurrence) updateWeights(clock *rateModel) {
 	const prior, classPrior = 2.0, 0.5
 	for i, timeScale := range clock.scales {
 		// A scale longer than the cache's life so far has seen only the start of its effect.

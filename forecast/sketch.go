@@ -10,22 +10,24 @@ import (
 const (
 	// The sketch is in shards that grow and are saved one at a time, so that neither takes long.
 	shardBits, shards = 10, 1 << shardBits
-	// An object may be in any of the ways cells of its set.
+	// The sketch is set-associative: an object maps to one set of this many cells, and may be in any of them.
 	ways = 4
-	// It has a cell for each bytesPerCell of the cache, within these bounds, and at least cellsPerHeld for each object held.
-	bytesPerCell, fewestCells, mostCells = 64 << 10, 1 << 18, 1 << 22
-	cellsPerHeld                         = 3
+	// The sketch has one cell for each bytesPerCell of the cache, within these bounds, and at least cellsPerHeld
+	// cells for each cached object.
+	bytesPerCell, minCells, maxCells = 64 << 10, 1 << 18, 1 << 22
+	cellsPerHeld                     = 3
 )
 
-// sketch remembers the histories of objects, cached or not, in 16 bytes each. When it is
-// full, a new history displaces the least promising of a few.
+// sketch remembers the histories of objects, cached or not, in 16 bytes each. When a set is full, a new history
+// replaces the one with the lowest retentionScore.
 type sketch struct {
 	rates  *rateModel
 	shards [shards]shard
 	// quota is the number of cells that it may grow to.
 	quota int
-	// next is the shard to save next, and credit the bytes that may be saved now.
-	next, credit int
+	// nextToSave is the position of the round-robin over shards to save. saveBudget is the bytes that may be saved
+	// now.
+	nextToSave, saveBudget int
 }
 
 type shard struct {
@@ -40,7 +42,7 @@ type cell struct {
 	Counts     uint64
 }
 
-// A count is kept as a float of countBits, from a half to 32,768.
+// A count is stored as a float of countBits bits, with a range from 0.5 to 32,768.
 const (
 	countBits, droppedBits = 10, 17
 	largestCode            = 1<<countBits - 1
@@ -76,7 +78,7 @@ func (k *sketch) find(id segments.ID) *cell {
 }
 
 func (k *sketch) unpack(c *cell) history {
-	// After a crash a cell may be a little ahead of the clock, which wraps in it.
+	// A cell stores only the low 32 bits of the clock, and after a crash it may be a little ahead of the clock.
 	const ahead = 1 << 24
 	age := max(int64(uint32(int64(k.rates.Clock))-c.Clock+ahead)-ahead, 0)
 	h := history{Clock: max(k.rates.Clock-float64(age), 1)}
@@ -90,10 +92,10 @@ func (k *sketch) unpack(c *cell) history {
 func (k *sketch) put(id segments.ID, h *history) {
 	c, s := k.find(id), &k.shards[id%shards]
 	if c == nil {
-		c = k.vacate(s, tagOf(id))
+		c = k.cellForNew(s, tagOf(id))
 	}
 	*c, s.changed = cell{Tag: tagOf(id), Clock: uint32(int64(h.Clock))}, true
-	k.credit = min(k.credit+savedPerRequest, mostSaved)
+	k.saveBudget = min(k.saveBudget+savedPerRequest, maxSaveBudget)
 	// Rounding at random lets a large count go on growing.
 	dither := c.Clock * 0x9e3779b9 >> (32 - droppedBits)
 	for i, count := range h.Counts {
@@ -102,8 +104,8 @@ func (k *sketch) put(id segments.ID, h *history) {
 	}
 }
 
-// vacate returns the cell that a new history should take.
-func (k *sketch) vacate(s *shard, tag uint32) *cell {
+// cellForNew returns the cell that a new history should take.
+func (k *sketch) cellForNew(s *shard, tag uint32) *cell {
 	if s.used >= len(s.cells)/2 && len(s.cells)*shards < max(k.quota*3/4, 1) {
 		s.grow()
 	}
@@ -116,8 +118,8 @@ func (k *sketch) vacate(s *shard, tag uint32) *cell {
 	lowest := math.Inf(1)
 	for i := range set {
 		h := k.unpack(&set[i])
-		if promise := k.rates.promise(&h); promise < lowest {
-			worst, lowest = &set[i], promise
+		if score := k.rates.retentionScore(&h); score < lowest {
+			worst, lowest = &set[i], score
 		}
 	}
 	return worst
@@ -141,17 +143,18 @@ func (s *shard) grow() {
 	}
 }
 
-// Saving costs at most savedPerRequest bytes a request, and mostSaved and one shard at a time.
-const cellBytes, savedPerRequest, mostSaved = 16, 16, 64 << 10
+// Each request adds savedPerRequest bytes to the budget for saving, up to maxSaveBudget. One checkpoint may exceed
+// the budget by at most one shard.
+const cellBytes, savedPerRequest, maxSaveBudget = 16, 16, 64 << 10
 
-// save passes on some of the shards that have changed, or all of them.
+// save calls save for as many changed shards as the budget allows, or for every changed shard if all is set.
 func (k *sketch) save(all bool, save func(shard int, cells []byte)) {
 	for range shards {
-		if k.credit <= 0 && !all {
+		if k.saveBudget <= 0 && !all {
 			return
 		}
-		k.next = (k.next + 1) % shards
-		s := &k.shards[k.next]
+		k.nextToSave = (k.nextToSave + 1) % shards
+		s := &k.shards[k.nextToSave]
 		if !s.changed {
 			continue
 		}
@@ -161,12 +164,12 @@ func (k *sketch) save(all bool, save func(shard int, cells []byte)) {
 				value = binary.LittleEndian.AppendUint64(binary.LittleEndian.AppendUint64(value, uint64(c.Clock)<<32|uint64(c.Tag)), c.Counts)
 			}
 		}
-		save(k.next, value)
-		s.changed, k.credit = false, k.credit-len(value)-4*cellBytes
+		save(k.nextToSave, value)
+		s.changed, k.saveBudget = false, k.saveBudget-len(value)-4*cellBytes
 	}
 }
 
-// load takes back a shard that was saved.
+// load restores a saved shard.
 func (k *sketch) load(number int, value []byte) {
 	s := &k.shards[number%shards]
 	*s = shard{}
@@ -175,7 +178,7 @@ func (k *sketch) load(number int, value []byte) {
 	}
 	for ; len(value) >= cellBytes; value = value[cellBytes:] {
 		c := cell{binary.LittleEndian.Uint32(value), binary.LittleEndian.Uint32(value[4:]), binary.LittleEndian.Uint64(value[8:])}
-		if s.set(c.Tag)[ways-1].Tag != 0 && len(s.cells) < 4*(s.used+len(value)/cellBytes) { // it was larger than it was full
+		if s.set(c.Tag)[ways-1].Tag != 0 && len(s.cells) < 4*(s.used+len(value)/cellBytes) { // the saved shard had more cells than entries
 			s.grow()
 		}
 		if set := s.set(c.Tag); c.Tag != 0 && set[ways-1].Tag == 0 {

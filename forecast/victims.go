@@ -9,31 +9,31 @@ import (
 )
 
 const (
-	// poolSize is the number of poor segments remembered from one eviction to the next.
+	// poolSize is the number of eviction candidates remembered from one eviction to the next.
 	poolSize = 24
-	// marginalShare of a tier's segments are worth less than its price.
+	// A tier's price is adjusted so that marginalShare of its segments are worth less than the price.
 	marginalShare = 0.015
-	mostSamples   = 14
+	maxSamples    = 14
 )
 
-// samples are the segments looked at for each eviction. The disk evicts seldom, and a
-// wrong choice there costs a write.
-var samples = [...]int{admission.Disk: mostSamples, admission.Memory: 4}
+// samplesPerEviction is the number of segments examined for each eviction. The disk examines more, because it
+// seldom evicts and a wrong choice there costs a write.
+var samplesPerEviction = [...]int{admission.Disk: maxSamples, admission.Memory: 4}
 
-// victimPool holds the worst segments that sampling has turned up. Worth changes with
-// every viewer's move, so no order of the whole tier could be kept up.
+// victimPool holds the least valuable segments that sampling has found. Worth changes whenever a viewer moves, so
+// the whole tier cannot be kept sorted.
 type victimPool struct {
 	candidates []candidate // the worst last
-	// price is the worth at the margin: the hits a second that a place in the tier must bring.
-	price float64
-	asked uint
-	// demoting is set while memory offers the disk what it is about to lose.
+	// price is the hits per second that a segment must bring to deserve its place in the tier.
+	price      float64
+	priceCalls uint
+	// demoting is set while memory offers the disk a segment that it is about to evict.
 	demoting bool
 }
 
 type candidate struct {
 	segment *admission.Segment
-	id      segments.ID // tells whether it is still that segment
+	id      segments.ID // detects that the Segment has been reused for another object
 	worth   float64
 }
 
@@ -68,13 +68,13 @@ func (p *policy) sample(n int) {
 	const step = 0.05
 	v := &p.victims
 	// Picking them all first lets the processor fetch them from memory together.
-	var picks [mostSamples]*admission.Segment
+	var picks [maxSamples]*admission.Segment
 	picked := picks[:min(n, p.held.Len())]
 	for i := range picked {
 		picked[i], _ = p.held.At(p.random.IntN(p.held.Len()))
 	}
 	for _, s := range picked {
-		if !standsAlone(s) {
+		if !isStandalone(s) {
 			p.file(s.File)
 		}
 	}
@@ -92,25 +92,26 @@ func (p *policy) sample(n int) {
 	}
 }
 
-// price returns the marginal worth. Calls refine it, so that it falls while nothing is admitted.
+// price returns the tier's price. Some calls also sample the tier, so that the price can fall while nothing is
+// admitted.
 func (p *policy) price() float64 {
 	const every = 8
-	p.victims.asked++
-	if p.victims.asked%every == 1 {
+	p.victims.priceCalls++
+	if p.victims.priceCalls%every == 1 {
 		p.sample(every / 2)
 	}
 	return max(p.victims.price, math.SmallestNonzeroFloat32)
 }
 
-// worst returns the segment to evict. What the pool remembers may be out of date, so
-// a candidate is judged again before it goes.
+// worst returns the segment to evict, and its worth. The worths in the pool may be out of date, so a candidate's
+// is computed again before it is chosen.
 func (p *policy) worst() (*admission.Segment, float64) {
 	const retries = 4
 	v := &p.victims
-	p.sample(samples[p.tier.Level()])
+	p.sample(samplesPerEviction[p.tier.Level()])
 	for tries := 0; ; {
 		if len(v.candidates) == 0 {
-			p.sample(samples[p.tier.Level()])
+			p.sample(samplesPerEviction[p.tier.Level()])
 		}
 		last := len(v.candidates) - 1
 		c := v.candidates[last]
