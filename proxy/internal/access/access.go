@@ -1,4 +1,5 @@
-// Package access checks viewers' tokens at the proxy, on hits as on misses, and takes them out of requests.
+// Package access checks viewers' tokens at the proxy, on both hits and misses, and removes the tokens from
+// requests.
 package access
 
 import (
@@ -17,7 +18,8 @@ import (
 	"mproxy/segments"
 )
 
-// Rules say who may watch. A request that any one scheme admits is admitted, and with no scheme all are.
+// Rules say who may watch. A request is admitted if any one scheme admits it. If no scheme is set, every request
+// is admitted.
 type Rules struct {
 	// SigningKeys are for mproxy's own signed URLs.
 	SigningKeys []string
@@ -27,13 +29,13 @@ type Rules struct {
 	Subrequest  Subrequest
 }
 
-// Why a request is refused. The texts go to the viewer.
+// These are the reasons for refusing a request. Their texts are sent to the viewer.
 var (
-	errMissing   = errors.New("the request has no token")
-	errInvalid   = errors.New("the token is not valid")
-	errExpired   = errors.New("the token has expired, or is not valid yet")
-	errElsewhere = errors.New("the token is for another path or address")
-	// ErrUnavailable means that there was no telling, which is no fault of the viewer's.
+	errMissing    = errors.New("the request has no token")
+	errInvalid    = errors.New("the token is not valid")
+	errExpired    = errors.New("the token has expired, or is not valid yet")
+	errOutOfScope = errors.New("the token is for another path or address")
+	// ErrUnavailable means that the token could not be checked, which is not the viewer's fault.
 	ErrUnavailable = errors.New("the service that admits viewers failed")
 )
 
@@ -43,43 +45,45 @@ type Request struct {
 	Header               rawheader.Header
 	Address              netip.Addr
 	Now                  time.Time
-	// Title returns what an answer about a target without tokens holds for.
+	// Title returns the ID of the title that a target without tokens belongs to. A cached answer applies to that
+	// whole title.
 	Title func(target string) segments.ID
 
-	// rest is Target without tokens.
-	rest string
+	// strippedTarget is Target without tokens.
+	strippedTarget string
 }
 
-func (r *Request) path() string { return syntax.Path(r.rest) }
+func (r *Request) path() string { return syntax.Path(r.strippedTarget) }
 
 // scheme checks one kind of token.
 type scheme interface {
 	check(r *Request) (Grant, error)
-	// places are where its tokens may be.
+	// places returns where in a request the scheme's tokens may be.
 	places() []place
 }
 
 // Guard applies rules. It is safe for concurrent use.
 type Guard struct {
 	schemes []scheme
-	// places are those whose tokens are taken out, and forwarded those that stay.
-	places, forwarded []place
-	signingKeys       []string
+	// Tokens at the stripped places are removed from requests. Those at the forwarded places are sent on to the
+	// origin.
+	stripped, forwarded []place
+	signingKeys         []string
 }
 
-// New returns the guard for some rules, or nil if they admit everyone. It contacts nobody.
-// A parameter for which forwards is true stays in the target.
+// New returns the guard for some rules, or nil if they admit everyone. It makes no network requests. A query
+// parameter for which forwards returns true stays in the target.
 func New(rules *Rules, keySets *KeySets, forwards func(parameter string) bool) (*Guard, error) {
 	g := &Guard{signingKeys: rules.SigningKeys}
 	var errs []error
 	add := func(s scheme, err error) {
 		if errs = append(errs, err); err == nil {
-			g.schemes, g.places = append(g.schemes, s), append(g.places, s.places()...)
+			g.schemes, g.stripped = append(g.schemes, s), append(g.stripped, s.places()...)
 		}
 	}
-	var issuers passes
+	var issuers passScheme
 	if len(rules.SigningKeys) > 0 {
-		add(signed(rules.SigningKeys), nil)
+		add(signedURLScheme(rules.SigningKeys), nil)
 	}
 	if rules.JWT.isSet() {
 		add(newJWT(rules.JWT, keySets))
@@ -87,7 +91,7 @@ func New(rules *Rules, keySets *KeySets, forwards func(parameter string) bool) (
 	if rules.SecureLink.Expression != "" {
 		link, err := newSecureLink(rules.SecureLink)
 		add(link, err)
-		issuers = passes{[]string{rules.SecureLink.Expression}, link}
+		issuers = passScheme{[]string{rules.SecureLink.Expression}, link}
 	}
 	if len(rules.EdgeAuth.Keys) > 0 {
 		add(newEdgeAuth(rules.EdgeAuth))
@@ -103,15 +107,15 @@ func New(rules *Rules, keySets *KeySets, forwards func(parameter string) bool) (
 		return nil, err
 	}
 	stays := func(p place) bool { return p.kind == inQuery && forwards(p.name) }
-	g.forwarded = slices.DeleteFunc(slices.Clone(g.places), func(p place) bool { return !stays(p) })
-	g.places = slices.DeleteFunc(g.places, stays)
+	g.forwarded = slices.DeleteFunc(slices.Clone(g.stripped), func(p place) bool { return !stays(p) })
+	g.stripped = slices.DeleteFunc(g.stripped, stays)
 	return g, nil
 }
 
 // Fields returns ", NAME" for each header that may have a token. A nil guard has none.
 func (g *Guard) Fields() (list string) {
-	for i := 0; g != nil && i < len(g.places); i++ {
-		if p := g.places[i]; p.kind == inHeader && p.name != "Authorization" {
+	for i := 0; g != nil && i < len(g.stripped); i++ {
+		if p := g.stripped[i]; p.kind == inHeader && p.name != "Authorization" {
 			list += ", " + p.name
 		}
 	}
@@ -126,7 +130,7 @@ func (g *Guard) StripForwarded(target string) string {
 	return withoutParameters(target, g.forwarded)
 }
 
-// TakesPathToken reports whether a token may lead the path. A nil guard takes none.
+// TakesPathToken reports whether a path may start with a token. It is false for a nil guard.
 func (g *Guard) TakesPathToken() bool { return g != nil && len(g.signingKeys) > 0 }
 
 // Strip returns a target without its tokens. A nil guard leaves it as it is.
@@ -136,12 +140,12 @@ func (g *Guard) Strip(target string) string {
 	} else if g.TakesPathToken() {
 		target = signing.StripPath(target)
 	}
-	return withoutParameters(target, g.places)
+	return withoutParameters(target, g.stripped)
 }
 
 // Admit checks a request, and takes its tokens out whatever the outcome.
 func (g *Guard) Admit(r *Request) (grant Grant, err error) {
-	r.rest = g.Strip(r.Target)
+	r.strippedTarget = g.Strip(r.Target)
 	var refusal error
 	for _, s := range g.schemes {
 		if grant, err = s.check(r); err == nil {
@@ -150,19 +154,19 @@ func (g *Guard) Admit(r *Request) (grant Grant, err error) {
 			refusal = err
 		}
 	}
-	r.Target, r.Header = r.rest, withoutFields(r.Header, g.places)
+	r.Target, r.Header = r.strippedTarget, withoutFields(r.Header, g.stripped)
 	if err != nil {
 		return Grant{}, cmp.Or(refusal, err)
 	}
 	return grant, nil
 }
 
-// signed is mproxy's own scheme, with its keys.
-type signed []string
+// signedURLScheme checks mproxy's own signed URLs. Its elements are the signing keys.
+type signedURLScheme []string
 
-func (signed) places() []place { return []place{{inQuery, signing.Parameter}} }
+func (signedURLScheme) places() []place { return []place{{inQuery, signing.Parameter}} }
 
-func (s signed) check(r *Request) (Grant, error) {
+func (s signedURLScheme) check(r *Request) (Grant, error) {
 	token, inPath := signing.TokenIn(r.Target)
 	if token == "" {
 		return Grant{}, errMissing
@@ -173,8 +177,9 @@ func (s signed) check(r *Request) (Grant, error) {
 	return Grant{parameters: signing.Parameter + "=" + token}, nil
 }
 
-// under reports whether a path is a claim's, lies in its folder, or starts with it if it ends in "*".
-func under(claim, path string) bool {
+// claimCovers reports whether a path equals the claim or lies in the claim's folder. A claim that ends in "*"
+// covers every path that starts with the text before that.
+func claimCovers(claim, path string) bool {
 	if prefix, wild := strings.CutSuffix(claim, "*"); wild {
 		return strings.HasPrefix(path, prefix)
 	}

@@ -30,8 +30,8 @@ func FuzzNothingIsAdmittedWithoutAKey(f *testing.F) {
 		if _, err := g.Admit(&r); err == nil {
 			t.Error("it was admitted")
 		}
-		for _, p := range g.places {
-			if left := p.in(&r); left != "" {
+		for _, p := range g.stripped {
+			if left := p.valueFrom(&r); left != "" {
 				t.Errorf("%v still has %q", p, left)
 			}
 		}
@@ -46,7 +46,7 @@ func FuzzACLsMatchAsRegularExpressionsDo(f *testing.F) {
 			return
 		}
 		same := regexp.MustCompile("(?s)^" + strings.NewReplacer(`\*`, ".*", `\?`, ".", `\\`, `\\`).Replace(regexp.QuoteMeta(pattern)) + "$")
-		fixture.Equal(t, "the match", matches(pattern, path), same.MatchString(path))
+		fixture.Equal(t, "the match", matchesWildcard(pattern, path), same.MatchString(path))
 	})
 }
 
@@ -59,6 +59,6 @@ func FuzzExpressionsNeverShowInErrors(f *testing.F) {
 			fixture.Equal(t, "the secret shows", strings.Contains(err.Error(), "s3cret"), false)
 			return
 		}
-		fixture.Equal(t, "the secret is hashed", strings.HasSuffix(compiled.of(&Request{rest: "/a"}, "1"), " s3cret"), true)
+		fixture.Equal(t, "the secret is hashed", strings.HasSuffix(compiled.expand(&Request{strippedTarget: "/a"}, "1"), " s3cret"), true)
 	})
 }

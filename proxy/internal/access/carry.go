@@ -9,15 +9,17 @@ import (
 	"mproxy/segments"
 )
 
-// Asked is the request whose reply is to carry a grant.
+// Asked describes the request for a manifest whose URLs will carry a grant.
 type Asked struct {
-	// Base is its URL under a name that stands for this proxy, and Host the name that the viewer used.
+	// Base is the request's URL with a placeholder host that stands for this proxy. Host is the name that the
+	// viewer used.
 	Base *url.URL
 	Host string
 }
 
-// local returns the decoded path to which a reference leads, if that is on this proxy. A token goes to no other host.
-func (a Asked) local(reference string) (string, bool) {
+// localPath returns the decoded path that a reference resolves to. It reports false if the reference leads to
+// another host, which must never be sent a token.
+func (a Asked) localPath(reference string) (string, bool) {
 	u, err := a.Base.Parse(reference)
 	if err != nil || u.Host != a.Base.Host && !strings.EqualFold(u.Host, a.Host) {
 		return "", false
@@ -25,10 +27,10 @@ func (a Asked) local(reference string) (string, bool) {
 	return u.Path, true
 }
 
-// AddTo returns a URL that admits this viewer, if it leads to this proxy.
+// AddTo adds the parameters that admit this viewer to a reference, if the reference leads to this proxy.
 func (g *Grant) AddTo(reference string, a Asked) string {
-	if path, ok := a.local(reference); ok {
-		return withParameters(reference, g.parametersFor(cover{path: path}))
+	if path, ok := a.localPath(reference); ok {
+		return withParameters(reference, g.parametersFor(pathPattern{path: path}))
 	}
 	return reference
 }
@@ -41,25 +43,25 @@ func (g *Grant) Carry(manifest []byte, a Asked, now time.Time) []byte {
 	return g.carryMPD(manifest, a, now)
 }
 
-var definition = regexp.MustCompile(`(?m)^#EXT-X-DEFINE:(?:NAME="([^"]+)",\s*VALUE="([^"]*)"|VALUE="([^"]*)",\s*NAME="([^"]+)")`)
+var hlsVariableDefinition = regexp.MustCompile(`(?m)^#EXT-X-DEFINE:(?:NAME="([^"]+)",\s*VALUE="([^"]*)"|VALUE="([^"]*)",\s*NAME="([^"]+)")`)
 
 func (g *Grant) carryHLS(playlist []byte, a Asked) []byte {
-	const mostVariables, longestValue = 64, 1024
+	const maxVariables, maxValueLength = 64, 1024
 	var pairs []string
-	for _, m := range definition.FindAllStringSubmatch(string(playlist), mostVariables) {
-		if value := m[2] + m[3]; len(value) <= longestValue {
+	for _, m := range hlsVariableDefinition.FindAllStringSubmatch(string(playlist), maxVariables) {
+		if value := m[2] + m[3]; len(value) <= maxValueLength {
 			pairs = append(pairs, "{$"+m[1]+m[4]+"}", value)
 		}
 	}
 	variables := strings.NewReplacer(pairs...)
 	return segments.EditURLs(playlist, func(reference string) string {
-		whole := reference
-		if strings.Count(reference, "{$") <= mostVariables {
-			whole = variables.Replace(reference)
+		expanded := reference
+		if strings.Count(reference, "{$") <= maxVariables {
+			expanded = variables.Replace(reference)
 		}
 		// A variable from another playlist may stand for any host.
-		if path, ok := a.local(whole); ok && !strings.HasPrefix(whole, "{$") {
-			return withParameters(reference, g.parametersFor(cover{path: path}))
+		if path, ok := a.localPath(expanded); ok && !strings.HasPrefix(expanded, "{$") {
+			return withParameters(reference, g.parametersFor(pathPattern{path: path}))
 		}
 		return reference
 	})

@@ -16,7 +16,7 @@ import (
 	"strings"
 )
 
-// EdgeAuth admits by Akamai's token of that name.
+// EdgeAuth configures admission by Akamai's EdgeAuth tokens.
 type EdgeAuth struct {
 	// Keys are in hexadecimal.
 	Keys []string
@@ -65,7 +65,7 @@ func (s *edgeAuth) verify(r *Request, token string) (Grant, error) {
 	fields, signature, _ := strings.Cut(token, "~hmac=")
 	field := func(name string) string { return valueIn(fields, "~", name) }
 	path, acl, texts := r.path(), field("acl"), []string{fields}
-	if acl == "" { // it is for one URL, which is signed but not sent
+	if acl == "" { // the token is for one URL, which is signed but not included in the token
 		texts = []string{fields + "~url=" + path, fields + "~url=" + unescaped(path), fields + "~url=" + escapeEarly(unescaped(path))}
 	}
 	key := slices.IndexFunc(s.keys, func(key []byte) bool {
@@ -73,20 +73,20 @@ func (s *edgeAuth) verify(r *Request, token string) (Grant, error) {
 			return hmac.Equal([]byte(s.sign(key, text)), []byte(strings.ToLower(signature)))
 		})
 	})
-	start, _ := strconv.ParseInt(field("st"), 10, 64) // it need have none
+	start, _ := strconv.ParseInt(field("st"), 10, 64) // the start time is optional
 	expires, err := strconv.ParseInt(field("exp"), 10, 64)
 	address := unescaped(field("ip"))
 	switch now := r.Now.Unix(); {
-	case key < 0 || err != nil || field("url") != "": // or one URL's token could be bent to pass for an ACL's
+	case key < 0 || err != nil || field("url") != "": // a url field would let a token for one URL be altered to pass as an ACL token
 		return Grant{}, errInvalid
 	case now < start || now > expires:
 		return Grant{}, errExpired
 	case address != "" && address != r.Address.String():
-		return Grant{}, errElsewhere
+		return Grant{}, errOutOfScope
 	case acl == "":
 		return Grant{secret: s.Keys[key], expires: expires, holder: address}, nil
-	case !slices.ContainsFunc(strings.Split(unescaped(acl), "!"), func(pattern string) bool { return matches(pattern, unescaped(path)) }):
-		return Grant{}, errElsewhere
+	case !slices.ContainsFunc(strings.Split(unescaped(acl), "!"), func(pattern string) bool { return matchesWildcard(pattern, unescaped(path)) }):
+		return Grant{}, errOutOfScope
 	}
 	return Grant{}, nil
 }
@@ -101,7 +101,7 @@ func (s *edgeAuth) sign(key []byte, text string) string {
 
 var escapable = regexp.MustCompile(`[^\w.!()-]+`)
 
-// escapeEarly encodes a path as Akamai's libraries do under their option of that name.
+// escapeEarly encodes a path as Akamai's libraries do when their "escape early" option is set.
 func escapeEarly(path string) string {
 	return escapable.ReplaceAllStringFunc(path, func(run string) (escaped string) {
 		for _, b := range []byte(run) {
@@ -111,8 +111,8 @@ func escapeEarly(path string) string {
 	})
 }
 
-// matches applies a pattern in which "*" is any text, slashes included, and "?" any one byte.
-func matches(pattern, text string) bool {
+// matchesWildcard applies a pattern in which "*" is any text, slashes included, and "?" any one byte.
+func matchesWildcard(pattern, text string) bool {
 	p, t, star, resume := 0, 0, -1, 0
 	for t < len(text) {
 		switch {

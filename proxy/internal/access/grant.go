@@ -11,59 +11,62 @@ import (
 	"time"
 )
 
-// Grant is how a token that came in a manifest's query goes on to what that lists, for players that drop queries.
-// One that covers a title is repeated. One for a single URL earns a pass for each URL listed.
+// Grant passes a token from a manifest's query on to the URLs that the manifest lists, for players that drop
+// queries. A token that covers a whole title is copied to each URL. For a token that covers a single URL, the
+// proxy signs a token of its own, called a pass, for each URL listed.
 type Grant struct {
 	parameters string
 
 	secret  string
 	expires int64
-	// holder is set if the token was good for only one address, cookie or header.
+	// holder is the address, cookie or header that the token was bound to, if any.
 	holder string
 }
 
 // Carries reports whether there is anything to add to a manifest.
 func (g *Grant) Carries() bool { return g.parameters != "" || g.secret != "" }
 
-// IssuesPasses reports whether it opens URLs that the viewer's token does not.
+// IssuesPasses reports whether the grant gives access to URLs that the viewer's own token does not cover.
 func (g *Grant) IssuesPasses() bool { return g.secret != "" }
 
-// cover is a decoded path. If fixed is set, it stands for all that differ from it only in the numbers after that many bytes.
-type cover struct {
-	path  string
-	fixed int
+// pathPattern is a decoded path. If fixedLength is not zero, it also matches every path that differs from it only
+// in the numbers after the first fixedLength bytes.
+type pathPattern struct {
+	path        string
+	fixedLength int
 }
 
-var number = regexp.MustCompile(`\d+`)
+var digits = regexp.MustCompile(`\d+`)
 
-// signed returns the text that is the same for all its paths.
-func (c cover) signed() string {
-	if c.fixed == 0 || c.fixed > len(c.path) {
+// textToSign returns a text that is the same for all the paths that the pattern matches.
+func (c pathPattern) textToSign() string {
+	if c.fixedLength == 0 || c.fixedLength > len(c.path) {
 		return c.path
 	}
-	return c.path[:c.fixed] + number.ReplaceAllString(c.path[c.fixed:], "0")
+	return c.path[:c.fixedLength] + digits.ReplaceAllString(c.path[c.fixedLength:], "0")
 }
 
-var forAttributes = strings.NewReplacer(`"`, "%22", "<", "%3C", ">", "%3E", "'", "%27", "$", "%24")
+var attributeEscaper = strings.NewReplacer(`"`, "%22", "<", "%3C", ">", "%3E", "'", "%27", "$", "%24")
 
-// parametersFor returns those that admit this viewer to some paths.
-func (g *Grant) parametersFor(covers ...cover) string {
+// parametersFor returns the query parameters that admit this viewer to the paths that the patterns match.
+func (g *Grant) parametersFor(patterns ...pathPattern) string {
 	if g.secret == "" {
-		return forAttributes.Replace(g.parameters)
+		return attributeEscaper.Replace(g.parameters)
 	}
-	passes := make([]string, min(len(covers), mostPasses))
+	passes := make([]string, min(len(patterns), maxPasses))
 	for i := range passes {
-		claim := strconv.FormatInt(g.expires, 10) + "." + strconv.Itoa(covers[i].fixed)
-		passes[i] = claim + "." + passSignature(g.secret, claim, covers[i].signed(), g.holder)
+		claim := strconv.FormatInt(g.expires, 10) + "." + strconv.Itoa(patterns[i].fixedLength)
+		passes[i] = claim + "." + passSignature(g.secret, claim, patterns[i].textToSign(), g.holder)
 	}
 	return passParameter + "=" + strings.Join(passes, "~")
 }
 
-// A pass is EXPIRY.FIXED.SIGNATURE. A template has one for each of its renditions, up to mostPasses, joined by "~".
-const passParameter, mostPasses = "mproxy-pass", 64
+// A pass has the form EXPIRY.FIXEDLENGTH.SIGNATURE. A URL template gets one pass for each of its renditions, up to
+// maxPasses, joined by "~".
+const passParameter, maxPasses = "mproxy-pass", 64
 
-// endlessPass is the lifetime of a pass for a token that has none.
-const endlessPass = 24 * time.Hour
+// defaultPassLifetime is the lifetime of a pass that is issued for a token without an expiry.
+const defaultPassLifetime = 24 * time.Hour
 
 func passSignature(secret, claim, path, holder string) string {
 	mac := hmac.New(sha256.New, []byte(passParameter+secret))
@@ -71,17 +74,17 @@ func passSignature(secret, claim, path, holder string) string {
 	return base64.RawURLEncoding.EncodeToString(mac.Sum(nil)[:16])
 }
 
-// passes is the scheme of passes, with the secrets of those that issue them.
-type passes struct {
+// passScheme checks passes. It holds the secrets of the schemes that issue them.
+type passScheme struct {
 	secrets []string
 	link    *secureLink // or nil
 }
 
-func (passes) places() []place { return []place{{inQuery, passParameter}} }
+func (passScheme) places() []place { return []place{{inQuery, passParameter}} }
 
-func (s passes) check(r *Request) (Grant, error) {
+func (s passScheme) check(r *Request) (Grant, error) {
 	return firstToken(r, s.places(), func(all string) (grant Grant, err error) {
-		for _, pass := range strings.SplitN(all, "~", mostPasses) {
+		for _, pass := range strings.SplitN(all, "~", maxPasses) {
 			if grant, err = s.verify(r, pass); !errors.Is(err, errInvalid) {
 				break
 			}
@@ -90,16 +93,16 @@ func (s passes) check(r *Request) (Grant, error) {
 	})
 }
 
-func (s passes) verify(r *Request, pass string) (Grant, error) {
+func (s passScheme) verify(r *Request, pass string) (Grant, error) {
 	dot := max(strings.LastIndexByte(pass, '.'), 0)
 	claim, signature := pass[:dot], pass[min(dot+1, len(pass)):]
 	expiry, length, _ := strings.Cut(claim, ".")
 	expires, _ := strconv.ParseInt(expiry, 10, 64) // the signature covers these
 	fixed, _ := strconv.ParseUint(length, 10, 16)
-	path := cover{unescaped(r.path()), int(fixed)}.signed()
+	path := pathPattern{unescaped(r.path()), int(fixed)}.textToSign()
 	holders := []string{"", r.Address.String()}
 	if s.link != nil {
-		holders = append(holders, s.link.holder.of(r, ""))
+		holders = append(holders, s.link.holder.expand(r, ""))
 	}
 	for _, secret := range s.secrets {
 		for _, holder := range holders {

@@ -17,22 +17,24 @@ import (
 )
 
 const (
-	// A key set is fetched again in the background after keysLifetime, and for an unknown key after keysRest.
-	keysLifetime, keysRest = 10 * time.Minute, 10 * time.Second
-	keysTimeout            = 3 * time.Second
-	largestKeySet          = 1 << 20
+	// A key set is fetched again in the background after keysLifetime. If a token's key is unknown, it is fetched
+	// again after only keysRetryInterval.
+	keysLifetime, keysRetryInterval = 10 * time.Minute, 10 * time.Second
+	keysTimeout                     = 3 * time.Second
+	maxKeySetSize                   = 1 << 20
 )
 
-// KeySets holds the keys from each JWKS URL, so that a reload while one is down loses none. The zero value is ready to use.
+// KeySets holds the keys from each JWKS URL across reloads, so that none are lost if a URL is down during a
+// reload. The zero value is ready to use.
 type KeySets struct{ byURL sync.Map }
 
-// at returns the set for a URL, which will be fetched again at its next use.
-func (all *KeySets) at(url string) *keySet {
+// forURL returns the set for a URL, which will be fetched again at its next use.
+func (all *KeySets) forURL(url string) *keySet {
 	value, _ := all.byURL.LoadOrStore(url, &keySet{url: url})
 	s, _ := value.(*keySet)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.latest.tried = time.Time{}
+	s.latest.triedAt = time.Time{}
 	return s
 }
 
@@ -41,17 +43,17 @@ type keySet struct {
 	fetching singleflight.Group
 
 	mu     sync.Mutex
-	latest fetched
+	latest fetchResult
 }
 
-// fetched are the last good keys, if any, and the outcome of the last try.
-type fetched struct {
-	keys  keyfunc.Keyfunc
-	tried time.Time
-	err   error
+// fetchResult holds the keys from the last successful fetch, if any, and the time and error of the last attempt.
+type fetchResult struct {
+	keys    keyfunc.Keyfunc
+	triedAt time.Time
+	err     error
 }
 
-func (f fetched) find(token *jwt.Token) []jwt.VerificationKey {
+func (f fetchResult) find(token *jwt.Token) []jwt.VerificationKey {
 	if f.keys == nil {
 		return nil
 	}
@@ -64,19 +66,20 @@ func (f fetched) find(token *jwt.Token) []jwt.VerificationKey {
 	return nil
 }
 
-func (s *keySet) current() fetched {
+func (s *keySet) current() fetchResult {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.latest
 }
 
-// keysFor returns the keys that may have signed a token. If it has none and the set cannot be fetched, there is no telling.
+// keysFor returns the keys that may have signed a token. It returns ErrUnavailable if no such key is known and the
+// set cannot be fetched.
 func (s *keySet) keysFor(token *jwt.Token, now time.Time) ([]jwt.VerificationKey, error) {
 	f := s.current()
-	keys, age := f.find(token), now.Sub(f.tried)
-	if age >= keysLifetime || age >= keysRest && (keys == nil || f.err != nil) {
+	keys, age := f.find(token), now.Sub(f.triedAt)
+	if age >= keysLifetime || age >= keysRetryInterval && (keys == nil || f.err != nil) {
 		done := s.fetching.DoChan("", func() (any, error) { return nil, s.refresh(now) })
-		if keys == nil || f.tried.IsZero() {
+		if keys == nil || f.triedAt.IsZero() {
 			<-done
 			f = s.current()
 			keys = f.find(token)
@@ -92,7 +95,7 @@ func (s *keySet) refresh(now time.Time) error {
 	keys, err := s.fetch()
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.latest.tried, s.latest.err = now, err; err == nil {
+	if s.latest.triedAt, s.latest.err = now, err; err == nil {
 		s.latest.keys = keys
 	}
 	return err
@@ -114,13 +117,13 @@ func (s *keySet) fetch() (keyfunc.Keyfunc, error) {
 		return nil, fmt.Errorf("the answer was %d", resp.StatusCode)
 	}
 	var set struct{ Keys []jwkset.JWKMarshal }
-	if err := json.NewDecoder(io.LimitReader(resp.Body, largestKeySet)).Decode(&set); err != nil || set.Keys == nil {
+	if err := json.NewDecoder(io.LimitReader(resp.Body, maxKeySetSize)).Decode(&set); err != nil || set.Keys == nil {
 		return nil, errors.New("the answer is not a key set of up to 1 MiB")
 	}
 	usable := jwkset.NewMemoryStorage()
 	for _, text := range set.Keys {
 		if key, err := jwkset.NewJWKFromMarshal(text, jwkset.JWKMarshalOptions{Private: true}, jwkset.JWKValidateOptions{}); err == nil { // a set may have kinds that are not for signing
-			_ = usable.KeyWrite(ctx, key) // it is only memory
+			_ = usable.KeyWrite(ctx, key) // writing to memory cannot fail
 		}
 	}
 	return keyfunc.New(keyfunc.Options{Storage: usable})

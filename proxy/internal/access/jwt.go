@@ -14,9 +14,9 @@ import (
 	lru "github.com/hashicorp/golang-lru/v2"
 )
 
-// JWT admits by a JSON Web Token, which must have an expiry.
+// JWT configures admission by JSON Web Tokens. A token must have an expiry.
 type JWT struct {
-	// Keys are HMAC secrets, or public keys or certificates in PEM. JWKS is the URL of more.
+	// Keys are HMAC secrets, or public keys or certificates in PEM. JWKS is the URL of a set of further keys.
 	Keys []string
 	JWKS string
 	// Algorithms are the only ones accepted, such as HS256 or RS256.
@@ -32,17 +32,17 @@ type JWT struct {
 func (j *JWT) isSet() bool { return len(j.Keys) > 0 || j.JWKS != "" }
 
 // A verified token is remembered for a while, since RSA takes far longer than a hit.
-const mostVerified, verifiedFor = 50_000, time.Minute
+const maxVerifiedTokens, verifiedLifetime = 50_000, time.Minute
 
 type jwtScheme struct {
 	JWT
 	from     []place
 	keys     []jwt.VerificationKey
 	remote   *keySet // nil without a JWKS
-	verified *lru.Cache[string, verified]
+	verified *lru.Cache[string, verifiedToken]
 }
 
-type verified struct {
+type verifiedToken struct {
 	until time.Time
 	paths []string
 }
@@ -50,7 +50,7 @@ type verified struct {
 func newJWT(settings JWT, keySets *KeySets) (*jwtScheme, error) {
 	s := &jwtScheme{JWT: settings}
 	s.PathClaim = cmp.Or(s.PathClaim, "path")
-	s.verified, _ = lru.New[string, verified](mostVerified) // the size is valid
+	s.verified, _ = lru.New[string, verifiedToken](maxVerifiedTokens) // the size is valid
 	if len(s.Algorithms) == 0 {
 		return nil, errors.New("jwt-algorithms: name those that your tokens use, such as HS256 or RS256")
 	}
@@ -73,14 +73,15 @@ func newJWT(settings JWT, keySets *KeySets) (*jwtScheme, error) {
 		if err := checkURL("jwt-jwks", s.JWKS); err != nil {
 			return nil, err
 		}
-		s.remote = keySets.at(s.JWKS)
+		s.remote = keySets.forURL(s.JWKS)
 	}
 	var err error
 	s.from, err = parsePlaces(s.From, "query:token", "header:Authorization")
 	return s, err
 }
 
-// parseKey never takes a public key for a secret, with which anyone could sign.
+// parseKey parses a PEM key or an HMAC secret. It never treats a public key as a secret, because anyone could then
+// sign tokens.
 func parseKey(text string) (jwt.VerificationKey, error) {
 	block, _ := pem.Decode([]byte(text))
 	switch {
@@ -116,14 +117,14 @@ func (s *jwtScheme) check(r *Request) (Grant, error) {
 			s.verified.Add(strings.Clone(token), v)
 		}
 		path := r.path()
-		if s.PathClaim != "none" && !slices.ContainsFunc(v.paths, func(claim string) bool { return under(claim, path) || under(claim, unescaped(path)) }) {
-			return Grant{}, errElsewhere
+		if s.PathClaim != "none" && !slices.ContainsFunc(v.paths, func(claim string) bool { return claimCovers(claim, path) || claimCovers(claim, unescaped(path)) }) {
+			return Grant{}, errOutOfScope
 		}
 		return Grant{}, nil
 	})
 }
 
-func (s *jwtScheme) verify(token string, now time.Time) (verified, error) {
+func (s *jwtScheme) verify(token string, now time.Time) (verifiedToken, error) {
 	options := []jwt.ParserOption{
 		jwt.WithValidMethods(s.Algorithms), jwt.WithExpirationRequired(), jwt.WithStrictDecoding(), jwt.WithIssuer(s.Issuer),
 		jwt.WithTimeFunc(func() time.Time { return now }),
@@ -141,11 +142,11 @@ func (s *jwtScheme) verify(token string, now time.Time) (verified, error) {
 		return jwt.VerificationKeySet{Keys: slices.Concat(s.keys, keys)}, nil
 	}, options...)
 	if errors.Is(err, jwt.ErrTokenExpired) {
-		return verified{}, errExpired
+		return verifiedToken{}, errExpired
 	} else if err != nil {
-		return verified{}, cmp.Or(unavailable, errInvalid)
+		return verifiedToken{}, cmp.Or(unavailable, errInvalid)
 	}
-	v := verified{until: now.Add(verifiedFor)}
+	v := verifiedToken{until: now.Add(verifiedLifetime)}
 	if expiry, _ := claims.GetExpirationTime(); expiry.Before(v.until) { // the parser has required it
 		v.until = expiry.Time
 	}

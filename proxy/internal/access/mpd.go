@@ -11,7 +11,8 @@ import (
 	"mproxy/segments"
 )
 
-// Where an MPD's reference leads depends on the bases around it. That is told here by the URLs that come of it.
+// The target of a reference in an MPD depends on the BaseURL elements around it. This file finds the target by
+// matching the reference against the resolved URLs of the parsed MPD.
 
 var (
 	absoluteBase   = regexp.MustCompile(`<BaseURL[^>]*>\s*((?:\w+:)?//[^<\s]+)`)
@@ -20,19 +21,19 @@ var (
 	identifier     = regexp.MustCompile(`\\\$(\w*)\\\$`) // in a quoted template
 )
 
-func (g *Grant) carryMPD(manifest []byte, a Asked, now time.Time) (own []byte) {
-	abroad := slices.ContainsFunc(absoluteBase.FindAllSubmatch(manifest, -1), func(base [][]byte) bool {
-		_, ok := a.local(string(base[1]))
+func (g *Grant) carryMPD(manifest []byte, a Asked, now time.Time) (edited []byte) {
+	hasForeignBase := slices.ContainsFunc(absoluteBase.FindAllSubmatch(manifest, -1), func(base [][]byte) bool {
+		_, ok := a.localPath(string(base[1]))
 		return !ok
 	})
 	var renditions []segments.Rendition
-	if abroad || g.IssuesPasses() {
+	if hasForeignBase || g.IssuesPasses() {
 		if m, err := segments.Parse(a.Base.String(), manifest, now); err == nil {
 			renditions = m.Renditions
 		}
 	}
 	var ends []int
-	if len(representation.FindAllIndex(manifest, -1)) == len(renditions) { // or it is unclear which are whose
+	if len(representation.FindAllIndex(manifest, -1)) == len(renditions) { // otherwise renditions cannot be matched to periods
 		for _, at := range periodStart.FindAllIndex(manifest, -1) {
 			ends = append(ends, at[0])
 		}
@@ -41,38 +42,39 @@ func (g *Grant) carryMPD(manifest []byte, a Asked, now time.Time) (own []byte) {
 	for _, end := range append(ends, len(manifest)) {
 		text := manifest[start:end]
 		count := min(len(representation.FindAllIndex(text, -1)), len(renditions))
-		p := newPeriod(a, abroad, renditions[:count], bytes.Contains(text, []byte("SegmentURL")))
-		own = append(own, segments.EditURLs(text, func(reference string) string {
-			if covers := p.covers(reference); len(covers) > 0 {
-				return withParameters(reference, g.parametersFor(covers...))
+		p := newPeriod(a, hasForeignBase, renditions[:count], bytes.Contains(text, []byte("SegmentURL")))
+		edited = append(edited, segments.EditURLs(text, func(reference string) string {
+			if patterns := p.patternsFor(reference); len(patterns) > 0 {
+				return withParameters(reference, g.parametersFor(patterns...))
 			}
 			return reference
 		})...)
 		start, renditions = end, renditions[count:]
 	}
-	return own
+	return edited
 }
 
-// period has the paths on this proxy that one period's renditions lead to.
+// period holds the paths on this proxy that the renditions of one MPD period resolve to.
 type period struct {
 	Asked
-	// abroad is set if the MPD has a base on another host.
-	abroad bool
-	// samples are each rendition's first paths, and byName those that may be listed, by their last part.
+	// hasForeignBase is set if the MPD has a base on another host.
+	hasForeignBase bool
+	// samples holds the first paths of each rendition. byName holds the paths that the MPD may list, keyed by
+	// their last element.
 	samples []string
 	byName  map[string][]string
 }
 
-func newPeriod(a Asked, abroad bool, renditions []segments.Rendition, listsEach bool) *period {
-	p := &period{Asked: a, abroad: abroad, byName: map[string][]string{}}
+func newPeriod(a Asked, hasForeignBase bool, renditions []segments.Rendition, listsEach bool) *period {
+	p := &period{Asked: a, hasForeignBase: hasForeignBase, byName: map[string][]string{}}
 	for _, r := range renditions {
 		if !listsEach {
 			r.Segments = r.Segments[:min(len(r.Segments), 1)]
 		}
-		before := ""
+		previous := ""
 		for i, s := range slices.Concat(r.Init, r.Segments) {
-			if path, ok := a.local(s.URL); ok && path != before {
-				p.byName[lastPart(path)], before = append(p.byName[lastPart(path)], path), path
+			if path, ok := a.localPath(s.URL); ok && path != previous {
+				p.byName[lastPart(path)], previous = append(p.byName[lastPart(path)], path), path
 				if i <= len(r.Init) {
 					p.samples = append(p.samples, path)
 				}
@@ -84,10 +86,10 @@ func newPeriod(a Asked, abroad bool, renditions []segments.Rendition, listsEach 
 
 func lastPart(path string) string { return path[strings.LastIndexByte(path, '/')+1:] }
 
-// covers returns what a reference stands for on this proxy.
-func (p *period) covers(reference string) (covers []cover) {
-	path := widths.ReplaceAllString(syntax.Path(reference), "$$")
-	direct, ok := p.local(path)
+// patternsFor returns patterns for the paths on this proxy that a reference can resolve to.
+func (p *period) patternsFor(reference string) (patterns []pathPattern) {
+	path := widthFormat.ReplaceAllString(syntax.Path(reference), "$$")
+	direct, ok := p.localPath(path)
 	if !ok || strings.HasSuffix(path, "/") {
 		return nil
 	}
@@ -96,24 +98,24 @@ func (p *period) covers(reference string) (covers []cover) {
 		_, tail, _ = strings.Cut(tail, "/")
 	}
 	if tail = "/" + strings.TrimPrefix(tail, "/"); strings.Contains(tail, "$") {
-		covers = p.filling(tail)
+		patterns = p.matchTemplate(tail)
 	}
 	for _, known := range p.byName[lastPart(tail)] {
 		if strings.HasSuffix(known, tail) {
-			covers = append(covers, cover{path: known})
+			patterns = append(patterns, pathPattern{path: known})
 		}
 	}
-	if len(covers) == 0 && !p.abroad { // it is no segment, or has none yet
-		return []cover{{path: direct}}
+	if len(patterns) == 0 && !p.hasForeignBase { // the reference is not a segment, or has no segments yet
+		return []pathPattern{{path: direct}}
 	}
-	return covers
+	return patterns
 }
 
-// widths are as in $Number%05d$.
-var widths = regexp.MustCompile(`%0\d+d\$`)
+// widthFormat matches the width in a template identifier such as $Number%05d$.
+var widthFormat = regexp.MustCompile(`%0\d+d\$`)
 
-// filling returns the renditions that come of a template.
-func (p *period) filling(template string) (covers []cover) {
+// matchTemplate returns a pattern for each sample path that a URL template can produce.
+func (p *period) matchTemplate(template string) (patterns []pathPattern) {
 	if len(p.samples) == 0 {
 		return nil
 	}
@@ -128,10 +130,10 @@ func (p *period) filling(template string) (covers []cover) {
 	}) + "$")
 	for i := 0; i < len(p.samples) && err == nil; i++ {
 		if at := pattern.FindStringSubmatchIndex(p.samples[i]); len(at) > 2 {
-			covers = append(covers, cover{p.samples[i], at[2]})
+			patterns = append(patterns, pathPattern{p.samples[i], at[2]})
 		} else if at != nil {
-			covers = append(covers, cover{path: p.samples[i]})
+			patterns = append(patterns, pathPattern{path: p.samples[i]})
 		}
 	}
-	return covers
+	return patterns
 }

@@ -15,10 +15,10 @@ type place struct{ kind, name string }
 
 const inQuery, inCookie, inHeader = "query", "cookie", "header"
 
-// parsePlaces reads a list such as query:token, or else the usual one.
-func parsePlaces(texts []string, usual ...string) (places []place, err error) {
+// parsePlaces parses places such as query:token. It uses defaults if texts is empty.
+func parsePlaces(texts []string, defaults ...string) (places []place, err error) {
 	if len(texts) == 0 {
-		texts = usual
+		texts = defaults
 	}
 	for _, text := range texts {
 		kind, name, _ := strings.Cut(text, ":")
@@ -32,8 +32,8 @@ func parsePlaces(texts []string, usual ...string) (places []place, err error) {
 	return places, nil
 }
 
-// in returns the raw value that a request has at a place, or nothing.
-func (p place) in(r *Request) string {
+// valueFrom returns the raw value that a request has at this place, or "" if it has none.
+func (p place) valueFrom(r *Request) string {
 	switch p.kind {
 	case inHeader:
 		return r.Header.Get(p.name)
@@ -48,7 +48,8 @@ func (p place) in(r *Request) string {
 	return valueIn(cookies, ";", p.name)
 }
 
-// valueIn finds the first of some pairs with a name, whatever its case, as nginx does.
+// valueIn returns the value of the first name=value pair with the given name. Like nginx, it ignores the name's
+// case.
 func valueIn(pairs, separator, name string) string {
 	for pair := range strings.SplitSeq(pairs, separator) {
 		if key, value, found := strings.Cut(strings.TrimSpace(pair), "="); found && strings.EqualFold(key, name) {
@@ -58,11 +59,12 @@ func valueIn(pairs, separator, name string) string {
 	return ""
 }
 
-// firstToken checks what is at each place until one is good. Unless its grant is for passes, the token itself is carried.
+// firstToken checks the token at each place until one is valid. If that token came in the query, the grant carries
+// the token itself, unless check returned a grant that issues passes.
 func firstToken(r *Request, places []place, check func(token string) (Grant, error)) (Grant, error) {
 	refusal := errMissing
 	for _, p := range places {
-		token := p.in(r)
+		token := p.valueFrom(r)
 		if token == "" {
 			continue
 		}
@@ -81,17 +83,17 @@ func firstToken(r *Request, places []place, check func(token string) (Grant, err
 	return Grant{}, refusal
 }
 
-func has(places []place, kind, name string) bool {
+func hasPlace(places []place, kind, name string) bool {
 	return slices.ContainsFunc(places, func(p place) bool {
 		return p.kind == kind && (strings.EqualFold(p.name, name) || kind == inCookie && p.name == "*")
 	})
 }
 
-// withoutPairs returns those of some pairs that are at none of the places.
+// withoutPairs removes the name=value pairs that match one of the places.
 func withoutPairs(pairs, separator string, places []place, kind string) string {
 	var kept []string
 	for pair := range strings.SplitSeq(pairs, separator) {
-		if name, _, _ := strings.Cut(strings.TrimSpace(pair), "="); !has(places, kind, name) {
+		if name, _, _ := strings.Cut(strings.TrimSpace(pair), "="); !hasPlace(places, kind, name) {
 			kept = append(kept, pair)
 		}
 	}
@@ -120,11 +122,11 @@ func withoutFields(h rawheader.Header, places []place) rawheader.Header {
 			value = withoutPairs(value, ";", places, inCookie)
 			return value, value != ""
 		}
-		return value, !has(places, inHeader, name)
+		return value, !hasPlace(places, inHeader, name)
 	})
 }
 
-// unescaped returns text without its percent-encoding, if that is sound.
+// unescaped decodes percent-encoded text. It returns the text unchanged if the encoding is invalid.
 func unescaped(text string) string {
 	if plain, err := url.PathUnescape(text); err == nil {
 		return plain

@@ -13,20 +13,21 @@ import (
 	"strings"
 )
 
-// SecureLink admits as nginx's module of that name does.
+// SecureLink configures admission compatible with nginx's secure_link module.
 type SecureLink struct {
-	// Value is the secure_link directive's, by default "$arg_md5,$arg_expires".
+	// Value is the argument of the secure_link directive, by default "$arg_md5,$arg_expires".
 	Value string
-	// Expression is that of secure_link_md5, with its secret.
+	// Expression is the argument of secure_link_md5, including its secret.
 	Expression string
 }
 
-// template is text with nginx's variables in it. Each part gives its text for a request and its expiry.
+// template is compiled text with nginx variables in it. Each element returns its part of the text for a request
+// and an expiry.
 type template []func(r *Request, expires string) string
 
 var variable = regexp.MustCompile(`\$(?:\{(\w+)\}|(\w+))`)
 
-var personal = regexp.MustCompile(`(?i)\$(?:\{(?:remote_addr|cookie_\w+|http_\w+)\}|remote_addr|cookie_\w+|http_\w+)`)
+var viewerVariable = regexp.MustCompile(`(?i)\$(?:\{(?:remote_addr|cookie_\w+|http_\w+)\}|remote_addr|cookie_\w+|http_\w+)`)
 
 var variables = map[string]func(r *Request, expires string) string{
 	"secure_link_expires": func(_ *Request, expires string) string { return expires },
@@ -65,12 +66,12 @@ func compile(text string) (t template, places []place, err error) {
 		if err != nil {
 			return nil, nil, fmt.Errorf("variable %d is not $secure_link_expires, $uri, $remote_addr, $host, $request_method, $arg_*, $cookie_* or $http_*", i+1)
 		}
-		t, places = append(t, func(r *Request, _ string) string { return at[0].in(r) }), append(places, at...)
+		t, places = append(t, func(r *Request, _ string) string { return at[0].valueFrom(r) }), append(places, at...)
 	}
 	return t, places, nil
 }
 
-func (t template) of(r *Request, expires string) string {
+func (t template) expand(r *Request, expires string) string {
 	var b strings.Builder
 	for _, part := range t {
 		b.WriteString(part(r, expires))
@@ -80,7 +81,7 @@ func (t template) of(r *Request, expires string) string {
 
 type secureLink struct {
 	SecureLink
-	// holder has the expression's variables that say who is asking.
+	// holder contains only those variables of the expression that identify the viewer.
 	value, expression, holder template
 	from                      []place
 }
@@ -90,7 +91,7 @@ func newSecureLink(settings SecureLink) (*secureLink, error) {
 	var err1, err2 error
 	s.value, s.from, err1 = compile(cmp.Or(s.Value, "$arg_md5,$arg_expires"))
 	s.expression, _, err2 = compile(s.Expression)
-	s.holder, _, _ = compile(strings.Join(personal.FindAllString(s.Expression, -1), "\n")) // any error is err2
+	s.holder, _, _ = compile(strings.Join(viewerVariable.FindAllString(s.Expression, -1), "\n")) // any error is err2
 	if strings.TrimSpace(variable.ReplaceAllString(s.Expression, "")) == "" {
 		err2 = errors.New("the expression has no secret in it")
 	}
@@ -103,13 +104,13 @@ func newSecureLink(settings SecureLink) (*secureLink, error) {
 func (s *secureLink) places() []place { return s.from }
 
 func (s *secureLink) check(r *Request) (Grant, error) {
-	const longestHash = 24
-	hash, expiry, timed := strings.Cut(s.value.of(r, ""), ",")
+	const maxHashLength = 24
+	hash, expiry, hasExpiry := strings.Cut(s.value.expand(r, ""), ",")
 	if hash == "" {
 		return Grant{}, errMissing
 	}
-	grant := Grant{secret: s.Expression, expires: r.Now.Add(endlessPass).Unix()}
-	if timed {
+	grant := Grant{secret: s.Expression, expires: r.Now.Add(defaultPassLifetime).Unix()}
+	if hasExpiry {
 		seconds, err := strconv.ParseUint(expiry, 10, 63)
 		if grant.expires = int64(seconds); err != nil || seconds == 0 {
 			return Grant{}, errInvalid
@@ -117,13 +118,13 @@ func (s *secureLink) check(r *Request) (Grant, error) {
 	}
 	unpadded, _, _ := strings.Cut(hash, "=")
 	given, err := base64.RawURLEncoding.DecodeString(unpadded)
-	sum := md5.Sum([]byte(s.expression.of(r, expiry))) //nolint:gosec // as above
+	sum := md5.Sum([]byte(s.expression.expand(r, expiry))) //nolint:gosec // as above
 	switch {
-	case err != nil || len(hash) > longestHash || subtle.ConstantTimeCompare(given, sum[:]) != 1:
+	case err != nil || len(hash) > maxHashLength || subtle.ConstantTimeCompare(given, sum[:]) != 1:
 		return Grant{}, errInvalid
 	case r.Now.Unix() > grant.expires:
 		return Grant{}, errExpired
 	}
-	grant.holder = s.holder.of(r, "")
+	grant.holder = s.holder.expand(r, "")
 	return grant, nil
 }

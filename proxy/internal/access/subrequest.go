@@ -15,8 +15,8 @@ import (
 	"golang.org/x/sync/singleflight"
 )
 
-// Subrequest admits by asking the operator's own service, as nginx's auth_request does. A 2xx
-// admits, a 401 or 403 refuses, and anything else fails.
+// Subrequest configures admission by asking the operator's own service, as nginx's auth_request does. A 2xx
+// response admits the request, a 401 or 403 refuses it, and anything else is a failure of the service.
 type Subrequest struct {
 	URL string
 	// From lists the credentials that are sent: by default query:token, cookie:* and header:Authorization.
@@ -26,8 +26,8 @@ type Subrequest struct {
 }
 
 const (
-	mostAnswers, refusalLifetime = 100_000, 2 * time.Second
-	subrequestTimeout            = 5 * time.Second
+	maxCachedAnswers, refusalLifetime = 100_000, 2 * time.Second
+	subrequestTimeout                 = 5 * time.Second
 )
 
 type subrequest struct {
@@ -51,7 +51,7 @@ func newSubrequest(settings Subrequest) (s *subrequest, err error) {
 		Timeout: subrequestTimeout, Transport: &http.Transport{MaxIdleConnsPerHost: 64, MaxConnsPerHost: 256, IdleConnTimeout: time.Minute},
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 	}}
-	s.answers, _ = lru.New[string, answer](mostAnswers) // the size is valid
+	s.answers, _ = lru.New[string, answer](maxCachedAnswers) // the size is valid
 	s.from, err = parsePlaces(s.From, "query:token", "cookie:*", "header:Authorization")
 	return s, err
 }
@@ -61,14 +61,14 @@ func (s *subrequest) places() []place { return s.from }
 func (s *subrequest) check(r *Request) (Grant, error) {
 	var parameters []string
 	// The service is told the address and the method, so its answer may depend on them.
-	who := fmt.Appendf(nil, "%d %s %s %s", r.Title(r.rest), r.Address, r.Method, r.Host)
+	identity := fmt.Appendf(nil, "%d %s %s %s", r.Title(r.strippedTarget), r.Address, r.Method, r.Host)
 	for _, p := range s.from {
-		value := p.in(r)
-		if who = append(append(who, '\n'), value...); p.kind == inQuery && value != "" {
+		value := p.valueFrom(r)
+		if identity = append(append(identity, '\n'), value...); p.kind == inQuery && value != "" {
 			parameters = append(parameters, p.name+"="+value)
 		}
 	}
-	sum, grant := sha256.Sum256(who), Grant{parameters: strings.Join(parameters, "&")}
+	sum, grant := sha256.Sum256(identity), Grant{parameters: strings.Join(parameters, "&")}
 	key := string(sum[:])
 	if a, known := s.answers.Get(key); known && r.Now.Before(a.until) {
 		return grant, a.refusal
@@ -94,12 +94,12 @@ func (s *subrequest) ask(r *Request, parameters string) error {
 		"X-Original-Uri": {r.Target}, "X-Original-Method": {r.Method}, "X-Forwarded-For": {r.Address.String()}, "X-Forwarded-Host": {r.Host},
 	}
 	for name, values := range r.Header.HTTP() {
-		if has(s.from, inHeader, name) {
+		if hasPlace(s.from, inHeader, name) {
 			req.Header[name] = values
 		}
 	}
 	for _, p := range s.from {
-		if value := p.in(r); p.kind == inCookie && value != "" {
+		if value := p.valueFrom(r); p.kind == inCookie && value != "" {
 			req.Header.Set("Cookie", strings.TrimPrefix(req.Header.Get("Cookie")+"; "+strings.TrimPrefix(p.name+"=", "*=")+value, "; "))
 		}
 	}
