@@ -28,7 +28,8 @@ type bucket struct {
 	signer      *v4.Signer
 }
 
-// newBucket finds where the standard credentials would come from. They are fetched when they are needed, and again as they expire.
+// newBucket sets up the standard AWS sources of credentials. The credentials are fetched on first use, and again
+// when they expire.
 func newBucket(region string) (*bucket, error) {
 	cfg, err := config.LoadDefaultConfig(context.Background(), config.WithRegion(region))
 	if err != nil {
@@ -37,8 +38,8 @@ func newBucket(region string) (*bucket, error) {
 	return &bucket{region, cfg.Credentials, v4.NewSigner(func(o *v4.SignerOptions) { o.DisableURIPathEscaping = true })}, nil
 }
 
-// refusal returns the status with which to answer a request that is not for an object, or zero.
-func (*bucket) refusal(r *Request) int {
+// refusalStatus returns the status with which to answer a request that is not for an object, or zero.
+func (*bucket) refusalStatus(r *Request) int {
 	key, err := url.PathUnescape(syntax.Path(r.Target))
 	switch {
 	case !r.safe() && (r.Method != http.MethodOptions || r.Body != nil):
@@ -49,15 +50,15 @@ func (*bucket) refusal(r *Request) int {
 	return 0
 }
 
-// locate returns the URL of an object, in the one encoding that S3 signs. The viewer's query could name a subresource, and is left out.
-func (*bucket) locate(server *url.URL, target string) *url.URL {
-	key, _ := url.PathUnescape(syntax.Path(target)) // refusal has checked it
+// objectURL returns the URL of an object, in the one encoding that S3 signs. The viewer's query could name a subresource, and is left out.
+func (*bucket) objectURL(server *url.URL, target string) *url.URL {
+	key, _ := url.PathUnescape(syntax.Path(target)) // refusalStatus has checked it
 	u := &url.URL{Scheme: server.Scheme, Host: server.Host, Path: strings.TrimRight(server.Path, "/") + key}
 	u.RawPath = strings.NewReplacer("%2F", "/", "+", "%20").Replace(url.QueryEscape(u.Path))
 	return u
 }
 
-// sign signs a GET or a HEAD. A CORS preflight goes as it is.
+// sign signs a GET or a HEAD. A CORS preflight is sent unsigned.
 func (b *bucket) sign(ctx context.Context, req *http.Request, now time.Time) error {
 	if req.Method == http.MethodOptions {
 		return nil
@@ -70,10 +71,11 @@ func (b *bucket) sign(ctx context.Context, req *http.Request, now time.Time) err
 	return b.signer.SignHTTP(ctx, credentials, req, emptyPayload, "s3", b.region, now)
 }
 
-// conceal takes out of a response all that tells of the bucket.
-func (*bucket) conceal(method string, resp *http.Response) {
+// hideBucketDetails removes everything from a response that would reveal the bucket.
+func (*bucket) hideBucketDetails(method string, resp *http.Response) {
 	h := resp.Header
-	// An endpoint without a bucket takes the first folder for one, and lists it. Unlike any object, that has no ETag.
+	// If the origin's URL names no bucket, S3 takes the first folder as the bucket and lists it. Unlike an object,
+	// a listing has no ETag.
 	isListing := resp.StatusCode == http.StatusOK && h.Get("Etag") == "" && method != http.MethodOptions
 	region := h.Get("X-Amz-Bucket-Region")
 	for name := range h {
@@ -83,7 +85,7 @@ func (*bucket) conceal(method string, resp *http.Response) {
 	}
 	switch status := resp.StatusCode; {
 	case isListing:
-		replace(resp, http.StatusNotFound)
+		replaceResponse(resp, http.StatusNotFound)
 	case status < http.StatusMultipleChoices || status == http.StatusNotModified:
 	case status < http.StatusBadRequest: // it is in another region
 		replaceError(resp, http.StatusBadGateway, region)
@@ -92,32 +94,34 @@ func (*bucket) conceal(method string, resp *http.Response) {
 	}
 }
 
-// causeField carries, for the log, why a bucket refused. No valid field has such a name.
+// causeField is an internal header field that carries a bucket's reason for refusing, for the log. No valid field
+// has such a name.
 const causeField = ":cause"
 
 var errorCode = regexp.MustCompile(`<(?:Code|Region)>([\w.-]{1,64})<`)
 
-// replaceError is replace, but keeps the error's code and the bucket's region for the log.
+// replaceError is like replaceResponse, but keeps the error's code and the bucket's region for the log.
 func replaceError(resp *http.Response, status int, region string) {
-	body, _ := io.ReadAll(io.LimitReader(resp.Body, 2<<10)) // what there is of it will do
+	body, _ := io.ReadAll(io.LimitReader(resp.Body, 2<<10)) // a partial body is enough
 	for _, m := range slices.Backward(errorCode.FindAllSubmatch(body, 2)) {
 		region = string(m[1]) + " " + region
 	}
-	replace(resp, status)
+	replaceResponse(resp, status)
 	resp.Header[causeField] = []string{strings.TrimSpace(region)}
 }
 
-// replace leaves nothing of a response but a status, and the size that a 416 gives.
-func replace(resp *http.Response, status int) {
+// replaceResponse replaces a response with an empty one of the given status. It keeps only a few fields, such as
+// the Content-Range that gives the size in a 416.
+func replaceResponse(resp *http.Response, status int) {
 	_ = resp.Body.Close() // it is being discarded
-	*resp = *bare(status, only(resp.Header, "Date", "Content-Range", "Access-Control-Allow-Origin", "Vary"))
+	*resp = *emptyResponse(status, onlyFields(resp.Header, "Date", "Content-Range", "Access-Control-Allow-Origin", "Vary"))
 }
 
-func bare(status int, h http.Header) *http.Response {
+func emptyResponse(status int, h http.Header) *http.Response {
 	return &http.Response{StatusCode: status, Header: h, Body: http.NoBody, ProtoMajor: 1, ProtoMinor: 1}
 }
 
-func only(h http.Header, names ...string) http.Header {
+func onlyFields(h http.Header, names ...string) http.Header {
 	kept := http.Header{}
 	for _, name := range names {
 		if values := h[name]; values != nil {
@@ -127,7 +131,7 @@ func only(h http.Header, names ...string) http.Header {
 	return kept
 }
 
-// Harmless are the fields of a request that say what is wanted, and nothing of who wants it.
+// Harmless lists the request fields that describe what is wanted and carry no credentials or identity.
 var Harmless = []string{
 	"Range", "If-Range", "If-None-Match", "If-Modified-Since", "If-Match", "If-Unmodified-Since", "Accept-Encoding", "User-Agent",
 	"Origin", "Access-Control-Request-Method", "Access-Control-Request-Headers",

@@ -18,7 +18,7 @@ func TestSignatureMatchesAmazonsExample(t *testing.T) {
 	b := fixture.Must(newBucket("us-east-1"))
 	req := &http.Request{
 		Method: http.MethodGet, Header: http.Header{"Range": {"bytes=0-9"}},
-		URL: b.locate(fixture.Must(url.Parse("https://examplebucket.s3.amazonaws.com")), "/test.txt"),
+		URL: b.objectURL(fixture.Must(url.Parse("https://examplebucket.s3.amazonaws.com")), "/test.txt"),
 	}
 	fixture.Check(t, b.sign(t.Context(), req, time.Date(2013, 5, 24, 0, 0, 0, 0, time.UTC)))
 	_, signature, _ := strings.Cut(req.Header.Get("Authorization"), "Signature=")

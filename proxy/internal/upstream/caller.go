@@ -24,7 +24,7 @@ var LatencyBounds = [...]time.Duration{
 	250 * time.Millisecond, 500 * time.Millisecond, time.Second, 2500 * time.Millisecond, 10 * time.Second,
 }
 
-// Counters are running totals of what origins were asked.
+// Counters are running totals of the requests to all origins.
 type Counters struct {
 	Requests, Failures, Bytes atomic.Int64
 	// Time is the total wait for headers, and Latency counts those within each bound.
@@ -32,9 +32,10 @@ type Counters struct {
 	Latency [len(LatencyBounds)]atomic.Int64
 }
 
-// Totals are one origin's.
+// Totals are the running totals of one origin.
 type Totals struct {
-	// Requests were sent to it, and Failures of them failed. Replies went to its viewers, of whom Refused had no valid token.
+	// Requests counts the requests sent to the origin, and Failures those that failed. Replies counts the replies
+	// to its viewers, and Refused the viewers' requests that had no valid token.
 	Requests, Failures, Replies, Refused atomic.Int64
 	FetchedBytes, ServedBytes            atomic.Int64
 }
@@ -47,19 +48,19 @@ type Caller struct {
 	totals   sync.Map
 }
 
-// NewCaller returns a caller that warns of failures now and then.
+// NewCaller returns a caller that logs failures at a limited rate.
 func NewCaller(log *slog.Logger) *Caller {
 	return &Caller{log: log, warnings: rate.Sometimes{Interval: 10 * time.Second}}
 }
 
-// Totals returns those of the origin with a name.
+// Totals returns the totals of the named origin.
 func (c *Caller) Totals(name string) *Totals {
 	value, _ := c.totals.LoadOrStore(name, &Totals{})
 	totals, _ := value.(*Totals)
 	return totals
 }
 
-// Call sends a request for a viewer's target, and makes the response's header fit to pass on.
+// Call sends a request for a viewer's target, and prepares the response's header for forwarding.
 func (c *Caller) Call(ctx context.Context, route *Route, r Request) (*http.Response, error) {
 	r.Target = route.toOrigin(r.Target)
 	start := time.Now()
@@ -82,11 +83,11 @@ func (c *Caller) Call(ctx context.Context, route *Route, r Request) (*http.Respo
 		})
 	}
 	delete(resp.Header, causeField)
-	if final := takeFinal(resp.Header); final != nil && r.Redirected != nil {
+	if final := takeFinalURL(resp.Header); final != nil && r.Redirected != nil {
 		r.Redirected(final)
 	}
 	if !r.Held && r.Body == nil {
-		route.observe(latency)
+		route.recordLatency(latency)
 	}
 	resp.Body = &countedBody{resp.Body, &c.Bytes, &route.Totals.FetchedBytes}
 	h := resp.Header
@@ -118,10 +119,10 @@ func (c *Counters) count(latency time.Duration, failed bool) {
 	}
 }
 
-// Latency returns the usual wait for the origin's header.
+// Latency returns a moving average of the wait for the origin's response header.
 func (r *Route) Latency() time.Duration { return time.Duration(r.latency.Load()) }
 
-func (r *Route) observe(latency time.Duration) {
+func (r *Route) recordLatency(latency time.Duration) {
 	const weight = 8
 	if usual := r.Latency(); usual > 0 {
 		latency = usual + (latency-usual)/weight

@@ -26,18 +26,18 @@ import (
 
 const (
 	connectTimeout = 5 * time.Second
-	// A server that fails this often in a row is tried last for a while.
-	failuresToRest = 2
-	restTime       = 5 * time.Second
+	// A server that fails failuresBeforeBackoff times in a row is tried last for backoffTime.
+	failuresBeforeBackoff = 2
+	backoffTime           = 5 * time.Second
 	// maxAttempts bounds the servers tried for one request.
 	maxAttempts = 3
 	// maxResponseHeader bounds the header of a response.
 	maxResponseHeader = 64 << 10
-	// heldPatience multiplies the timeout of a request that the origin may hold.
-	heldPatience = 4
+	// heldTimeoutFactor multiplies the timeout of a request that the origin may hold.
+	heldTimeoutFactor = 4
 )
 
-// ErrTimeout means that the origin was too slow to answer or to go on.
+// ErrTimeout means that the origin was too slow to send the header or the next part of the body.
 var ErrTimeout = errors.New("origin timed out")
 
 // client talks to one origin and its backups. It is safe for concurrent use.
@@ -45,22 +45,22 @@ type client struct {
 	origin  *Origin
 	servers []*server
 	opts    Options
-	bucket  *bucket // nil for any other origin
+	bucket  *bucket // nil unless the origin is an S3 bucket
 	current atomic.Pointer[transports]
 }
 
-// transports hold connections, until they are retired together so that new ones follow DNS.
+// transports holds an origin's connections. They are all replaced at retireAt, so that changes in DNS take effect.
 type transports struct {
-	// usual keeps connections, and speaks HTTP/2 where it can. plain speaks only HTTP/1.1,
-	// fresh makes a new connection each time, and other is for the hosts that redirects lead to.
-	usual, plain, fresh, other *http.Transport
-	retireAt                   time.Time
+	// pooled reuses connections, and speaks HTTP/2 where it can. http1 speaks only HTTP/1.1. unpooled makes a new
+	// connection for each request. otherHosts is for the hosts that redirects lead to.
+	pooled, http1, unpooled, otherHosts *http.Transport
+	retireAt                            time.Time
 }
 
 type server struct {
-	url       *url.URL
-	failures  atomic.Int32
-	restUntil atomic.Int64 // Unix nanoseconds
+	url          *url.URL
+	failures     atomic.Int32
+	backoffUntil atomic.Int64 // Unix nanoseconds
 }
 
 func newClient(origin *Origin, opts Options) (*client, error) {
@@ -83,8 +83,8 @@ func newClient(origin *Origin, opts Options) (*client, error) {
 
 func (c *client) newTransports() *transports {
 	t := &transports{c.newTransport(), c.newTransport(), c.newTransport(), c.newTransport(), c.opts.Now().Add(c.origin.ConnectionAge)}
-	t.usual.ForceAttemptHTTP2, t.fresh.ForceAttemptHTTP2, t.fresh.DisableKeepAlives = true, true, true
-	t.other.TLSClientConfig.ServerName, t.other.TLSClientConfig.Certificates = "", nil
+	t.pooled.ForceAttemptHTTP2, t.unpooled.ForceAttemptHTTP2, t.unpooled.DisableKeepAlives = true, true, true
+	t.otherHosts.TLSClientConfig.ServerName, t.otherHosts.TLSClientConfig.Certificates = "", nil
 	return t
 }
 
@@ -128,9 +128,9 @@ func dial(ctx context.Context, network, address string) (net.Conn, error) {
 
 // close drops idle connections. Requests under way go on.
 func (t *transports) close() {
-	t.usual.CloseIdleConnections()
-	t.plain.CloseIdleConnections()
-	t.other.CloseIdleConnections()
+	t.pooled.CloseIdleConnections()
+	t.http1.CloseIdleConnections()
+	t.otherHosts.CloseIdleConnections()
 }
 
 // bases returns the prefixes with which the origin's own URLs begin.
@@ -160,7 +160,7 @@ type Request struct {
 	Length int64
 	// Held marks a request that the origin may hold until it has something new.
 	Held bool
-	// Redirected, if set, is told the URL that the response came from, if that is not the one asked for.
+	// Redirected, if set, is called with the URL that the response came from, if that is not the requested one.
 	Redirected func(*url.URL)
 	// Interim, if set, is given each 1xx response, until the final one has come.
 	Interim func(status int, h http.Header)
@@ -170,24 +170,24 @@ func (r *Request) safe() bool {
 	return r.Body == nil && (r.Method == http.MethodGet || r.Method == http.MethodHead)
 }
 
-// do sends a request, and follows the redirects that it may.
+// do sends a request, and follows redirects to the allowed hosts.
 func (c *client) do(ctx context.Context, r *Request) (resp *http.Response, err error) {
-	if c.bucket != nil && c.bucket.refusal(r) != 0 {
-		return bare(c.bucket.refusal(r), http.Header{"Allow": {"GET, HEAD"}}), nil
+	if c.bucket != nil && c.bucket.refusalStatus(r) != 0 {
+		return emptyResponse(c.bucket.refusalStatus(r), http.Header{"Allow": {"GET, HEAD"}}), nil
 	}
-	switch u := c.via(r.Target); {
+	switch u := c.viaURL(r.Target); {
 	case u == nil || !r.safe():
 		resp, err = c.tryServers(ctx, r)
-	case c.wasNamed(syntax.Path(r.Target)):
+	case c.listedInManifest(syntax.Path(r.Target)):
 		resp, err = c.sendVia(ctx, u, r)
-	default: // as after a restart. The viewer goes where it would have without a cache.
-		return bare(http.StatusTemporaryRedirect, http.Header{"Location": {u.String()}, "Cache-Control": {"no-store"}}), nil
+	default: // the path is unknown, as after a restart, so redirect the viewer to where it would go without a cache
+		return emptyResponse(http.StatusTemporaryRedirect, http.Header{"Location": {u.String()}, "Cache-Control": {"no-store"}}), nil
 	}
 	if err == nil && len(c.origin.RedirectHosts) > 0 && r.safe() {
 		resp, err = c.follow(ctx, resp, r)
 	}
 	if err == nil && c.bucket != nil {
-		c.bucket.conceal(r.Method, resp)
+		c.bucket.hideBucketDetails(r.Method, resp)
 	}
 	return resp, err
 }
@@ -195,15 +195,15 @@ func (c *client) do(ctx context.Context, r *Request) (resp *http.Response, err e
 // tryServers sends a request to the origin. A GET or HEAD that fails, or gets a 500, 502, 503 or 504, goes on to the next server.
 func (c *client) tryServers(ctx context.Context, r *Request) (resp *http.Response, err error) {
 	all := c.transports()
-	transport := all.usual
+	transport := all.pooled
 	if c.opts.Windows.exhausted() {
-		transport = all.plain
+		transport = all.http1
 	}
-	servers := c.inOrder()
+	servers := c.serversToTry()
 	for i, s := range servers {
 		resp, err = c.send(ctx, transport, s, r)
 		if errors.Is(err, errDropped) && r.safe() { // the origin may have closed an idle connection just then
-			resp, err = c.send(ctx, all.fresh, s, r)
+			resp, err = c.send(ctx, all.unpooled, s, r)
 		}
 		if ctx.Err() != nil || errors.Is(err, wire.ErrViewer) {
 			break
@@ -220,21 +220,21 @@ func (c *client) tryServers(ctx context.Context, r *Request) (resp *http.Respons
 	return resp, err
 }
 
-// inOrder returns the servers to try: the healthy ones first.
-func (c *client) inOrder() []*server {
+// serversToTry returns the servers to try: the healthy ones first.
+func (c *client) serversToTry() []*server {
 	if len(c.servers) == 1 {
 		return c.servers
 	}
 	now := c.opts.Now().UnixNano()
-	var healthy, resting []*server
+	var healthy, backedOff []*server
 	for _, s := range c.servers {
-		if s.restUntil.Load() > now {
-			resting = append(resting, s)
+		if s.backoffUntil.Load() > now {
+			backedOff = append(backedOff, s)
 		} else {
 			healthy = append(healthy, s)
 		}
 	}
-	return slices.Concat(healthy, resting)[:min(len(c.servers), maxAttempts)]
+	return slices.Concat(healthy, backedOff)[:min(len(c.servers), maxAttempts)]
 }
 
 func (s *server) report(failed bool, now time.Time) {
@@ -242,31 +242,31 @@ func (s *server) report(failed bool, now time.Time) {
 		s.failures.Store(0)
 		return
 	}
-	if inARow := s.failures.Add(1); inARow >= failuresToRest {
-		s.restUntil.Store(now.Add(restTime).UnixNano())
+	if inARow := s.failures.Add(1); inARow >= failuresBeforeBackoff {
+		s.backoffUntil.Store(now.Add(backoffTime).UnixNano())
 	}
 }
 
 func (c *client) send(ctx context.Context, transport *http.Transport, s *server, r *Request) (*http.Response, error) {
 	if c.bucket == nil {
-		return c.roundTrip(ctx, transport, c.ownRequest(s.locate(r.Target), r), r, nil)
+		return c.roundTrip(ctx, transport, c.originRequest(s.urlFor(r.Target), r), r, nil)
 	}
-	harmless := Request{Method: r.Method, Header: only(r.Header, Harmless...)}
-	return c.roundTrip(ctx, transport, c.ownRequest(c.bucket.locate(s.url, r.Target), &harmless), r, c.bucket)
+	harmless := Request{Method: r.Method, Header: onlyFields(r.Header, Harmless...)}
+	return c.roundTrip(ctx, transport, c.originRequest(c.bucket.objectURL(s.url, r.Target), &harmless), r, c.bucket)
 }
 
-// ownRequest returns a request for a URL of the origin's own, with what is configured for that.
-func (c *client) ownRequest(u *url.URL, r *Request) *http.Request {
+// originRequest returns a request for one of the origin's own URLs, with the configured Host and header fields.
+func (c *client) originRequest(u *url.URL, r *Request) *http.Request {
 	req := &http.Request{Method: r.Method, URL: u, Host: c.origin.HostHeader, Header: r.Header.Clone()}
 	maps.Copy(req.Header, c.origin.Header)
 	return req
 }
 
-// roundTrip sends req, which stands for r. If signer is set, it signs it first.
+// roundTrip sends req, which was built from r. If signer is set, it signs req first.
 func (c *client) roundTrip(parent context.Context, transport *http.Transport, req *http.Request, r *Request, signer *bucket) (*http.Response, error) {
 	timeout := c.origin.Timeout
 	if r.Held {
-		timeout *= heldPatience
+		timeout *= heldTimeoutFactor
 	}
 	ctx, cancel := context.WithCancelCause(parent)
 	w := &watchdog{ctx: ctx, cancel: cancel, timeout: timeout}
@@ -290,7 +290,7 @@ func (c *client) roundTrip(parent context.Context, transport *http.Transport, re
 	w.answered.Store(true)
 	w.timer.Stop()
 	if err != nil {
-		err = w.explain(err)
+		err = w.classifyError(err)
 		cancel(nil)
 		return nil, err
 	}
@@ -298,8 +298,8 @@ func (c *client) roundTrip(parent context.Context, transport *http.Transport, re
 	return resp, nil
 }
 
-// locate builds a URL that net/http sends without re-encoding.
-func (s *server) locate(target string) *url.URL {
+// urlFor builds a URL that net/http sends without re-encoding.
+func (s *server) urlFor(target string) *url.URL {
 	path, query, hasQuery := strings.Cut(target, "?")
 	path = strings.TrimRight(s.url.EscapedPath(), "/") + path
 	u := &url.URL{Scheme: s.url.Scheme, Host: s.url.Host, Opaque: path, RawQuery: query, ForceQuery: hasQuery}

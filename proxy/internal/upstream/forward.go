@@ -10,15 +10,15 @@ import (
 	"mproxy/proxy/internal/rawheader"
 )
 
-// Trusted are the peers whose word on where a request came from is believed.
+// Trusted lists the peers whose forwarding headers, such as X-Forwarded-For, are believed.
 type Trusted []netip.Prefix
 
 func (t Trusted) has(address netip.Addr) bool {
 	return slices.ContainsFunc(t, func(prefix netip.Prefix) bool { return prefix.Contains(address) })
 }
 
-// Forward returns the fields to send on. Those with which a stranger could steer the
-// origin's answer to everyone are dropped.
+// Forward returns the fields to send to the origin. If the peer is not trusted, it drops the fields with which
+// that peer could influence a response that is then served to everyone.
 func (t Trusted) Forward(header rawheader.Header, peer netip.Addr, via string) http.Header {
 	h := header.HTTP()
 	httpcache.StripHopByHop(h)
@@ -40,7 +40,7 @@ func (t Trusted) Forward(header rawheader.Header, peer netip.Addr, via string) h
 	return h
 }
 
-// Viewer walks X-Forwarded-For from the right while each hop is trusted.
+// Viewer returns the viewer's address. It walks X-Forwarded-For from the right for as long as each hop is trusted.
 func (t Trusted) Viewer(peer netip.Addr, forwardedFor string) netip.Addr {
 	address, hops := peer, strings.Split(forwardedFor, ",")
 	for i := len(hops) - 1; i >= 0 && t.has(address); i-- {

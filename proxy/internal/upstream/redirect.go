@@ -9,11 +9,11 @@ import (
 	"strings"
 )
 
-const mostHops = 5
+const maxRedirects = 5
 
-var errTooManyHops = errors.New("the origin redirects more than 5 times")
+var errTooManyRedirects = errors.New("the origin redirects more than 5 times")
 
-// mayFollow reports whether a URL's host is listed.
+// mayFollow reports whether a URL's host is listed in RedirectHosts.
 func (c *client) mayFollow(u *url.URL) bool {
 	host := strings.ToLower(u.Host)
 	if u.Scheme != "http" && u.Scheme != "https" || u.User != nil {
@@ -28,7 +28,7 @@ func (c *client) mayFollow(u *url.URL) bool {
 	})
 }
 
-// follow goes on from a response for as long as it redirects to a listed host.
+// follow follows redirects, starting from resp, for as long as they lead to a listed host.
 func (c *client) follow(ctx context.Context, resp *http.Response, r *Request) (_ *http.Response, err error) {
 	from := resp.Request.URL
 	for hops := 0; slices.Contains([]int{301, 302, 303, 307, 308}, resp.StatusCode); hops++ {
@@ -39,20 +39,20 @@ func (c *client) follow(ctx context.Context, resp *http.Response, r *Request) (_
 			}
 			break
 		}
-		_ = resp.Body.Close() // it only says where to go
-		if hops == mostHops {
-			return nil, errTooManyHops
+		_ = resp.Body.Close() // a redirect's body is not needed
+		if hops == maxRedirects {
+			return nil, errTooManyRedirects
 		}
 		if resp, err = c.sendTo(ctx, to, r); err != nil {
 			return nil, err
 		}
 		from = to
-		resp.Header.Set(finalField, to.String())
+		resp.Header.Set(finalURLField, to.String())
 	}
 	return resp, nil
 }
 
-// absolute turns a URL from locate into one that references can be resolved against.
+// absolute turns a URL from urlFor into one that references can be resolved against.
 func absolute(u *url.URL) *url.URL {
 	if parsed, err := url.Parse(u.Scheme + "://" + u.Host + u.RequestURI()); err == nil {
 		return parsed
@@ -60,25 +60,26 @@ func absolute(u *url.URL) *url.URL {
 	return u
 }
 
-// sendTo asks for a URL. Unless it is the origin's own, no credential goes with it.
+// sendTo requests a URL. Credentials are sent only if the URL is the origin's own.
 func (c *client) sendTo(ctx context.Context, u *url.URL, r *Request) (*http.Response, error) {
 	if c.bucket == nil && slices.ContainsFunc(c.servers, func(s *server) bool { return s.url.Scheme == u.Scheme && s.url.Host == u.Host }) {
-		return c.roundTrip(ctx, c.transports().usual, c.ownRequest(u, r), r, nil)
+		return c.roundTrip(ctx, c.transports().pooled, c.originRequest(u, r), r, nil)
 	}
-	resp, err := c.roundTrip(ctx, c.transports().other, &http.Request{Method: r.Method, URL: u, Header: only(r.Header, Harmless...)}, r, nil)
+	resp, err := c.roundTrip(ctx, c.transports().otherHosts, &http.Request{Method: r.Method, URL: u, Header: onlyFields(r.Header, Harmless...)}, r, nil)
 	if err == nil {
 		resp.Header.Del("Set-Cookie") // it would be set for this proxy's name
 	}
 	return resp, err
 }
 
-// finalField carries the URL that redirects have led to. No valid field has such a name.
-const finalField = ":final"
+// finalURLField is an internal header field that carries the URL that redirects led to. No valid field has such a
+// name.
+const finalURLField = ":final"
 
-// takeFinal returns the URL that redirects have led to, if any.
-func takeFinal(h http.Header) *url.URL {
-	text := h.Get(finalField)
-	delete(h, finalField)
+// takeFinalURL removes finalURLField from a header and returns its URL, or nil if there is none.
+func takeFinalURL(h http.Header) *url.URL {
+	text := h.Get(finalURLField)
+	delete(h, finalURLField)
 	if u, err := url.Parse(text); text != "" && err == nil {
 		return u
 	}

@@ -23,7 +23,7 @@ import (
 	"mproxy/segments"
 )
 
-// Origin is a server, and the requests that go to it. The public type has the meanings.
+// Origin describes a server and the requests that go to it. The public type proxy.Origin documents the fields.
 type Origin struct {
 	Host, Prefix  string
 	StripPrefix   bool
@@ -57,7 +57,7 @@ type Treatment struct {
 type Options struct {
 	Now     func() time.Time
 	Windows *Windows
-	// These outlast a reload. Totals returns those of an origin by its name.
+	// Ways and Totals are kept across reloads. Totals returns the totals of the named origin.
 	Ways   *Ways
 	Totals func(name string) *Totals
 }
@@ -70,18 +70,18 @@ type Route struct {
 	Totals *Totals
 	// Bases are the prefixes with which the origin's own URLs begin.
 	Bases []string
-	// WarnedOfBypass is for the warning that a manifest's URLs lead past the proxy.
+	// WarnedOfBypass ensures that the warning about manifest URLs that bypass the proxy is logged only once.
 	WarnedOfBypass sync.Once
 
 	client *client
-	// latency is the usual wait for a header, in nanoseconds.
+	// latency is a moving average of the wait for a response header, in nanoseconds.
 	latency atomic.Int64
 }
 
 // Routes are sorted so that the first match is the best.
 type Routes []*Route
 
-// NewRoutes checks origins, and contacts none.
+// NewRoutes validates origins and returns their routes. It makes no network requests.
 func NewRoutes(origins []Origin, opts Options) (Routes, error) {
 	if len(origins) == 0 {
 		return nil, errors.New("no origin is configured")
@@ -102,7 +102,7 @@ func NewRoutes(origins []Origin, opts Options) (Routes, error) {
 		rs = append(rs, &Route{Origin: o, Scope: segments.Hash(o.cacheName()), Totals: opts.Totals(cmp.Or(o.Name, o.URL)), client: client, Bases: client.bases()})
 	}
 	for _, r := range rs {
-		if r.Name == "" && slices.ContainsFunc(rs, r.clashes) {
+		if r.Name == "" && slices.ContainsFunc(rs, r.keysCouldCollide) {
 			r.Scope = r.Scope.With(segments.Hash(r.Host + r.Prefix))
 		}
 	}
@@ -116,9 +116,9 @@ func (o *Origin) cacheName() string {
 	return cmp.Or(o.Name, strings.TrimRight(o.URL, "/")+o.HostHeader)
 }
 
-// clashes reports whether two routes to one server could store different bodies under one key, as two tenants' would.
-func (r *Route) clashes(other *Route) bool {
-	overlap := r.Host != other.Host && (continuesPath(r.Prefix, other.Prefix) || continuesPath(other.Prefix, r.Prefix))
+// keysCouldCollide reports whether two routes to one server could store different bodies under one key, as two tenants' would.
+func (r *Route) keysCouldCollide(other *Route) bool {
+	overlap := r.Host != other.Host && (hasPathPrefix(r.Prefix, other.Prefix) || hasPathPrefix(other.Prefix, r.Prefix))
 	return overlap && r.cacheName() == other.cacheName() && (r.Mount() != other.Mount() || r.S3Region != other.S3Region ||
 		!maps.EqualFunc(r.Header, other.Header, slices.Equal) || !reflect.DeepEqual(r.KeyRules, other.KeyRules))
 }
@@ -134,14 +134,14 @@ func (r *Route) hostRank() int {
 // Find returns the route of a request, or nil.
 func (rs Routes) Find(host, target string) *Route {
 	for _, r := range rs {
-		if r.matchesHost(host) && continuesPath(target, r.Prefix) {
+		if r.matchesHost(host) && hasPathPrefix(target, r.Prefix) {
 			return r
 		}
 	}
 	return nil
 }
 
-// Serves reports whether one of the routes may serve a host's paths under a prefix.
+// Serves reports whether r may serve any of a host's paths under a prefix.
 func (rs Routes) Serves(r *Route, host, prefix string) bool {
 	return rs.Find(host, prefix) == r || strings.HasPrefix(r.Prefix, prefix) && rs.Find(host, r.Prefix) == r
 }
@@ -159,8 +159,8 @@ func (r *Route) matchesHost(host string) bool {
 	return r.Host == host || r.Host == name || wild && strings.HasSuffix(name, suffix)
 }
 
-// continuesPath reports whether s starts with prefix as whole path segments.
-func continuesPath(s, prefix string) bool {
+// hasPathPrefix reports whether s starts with prefix as whole path segments.
+func hasPathPrefix(s, prefix string) bool {
 	rest, ok := strings.CutPrefix(s, prefix)
 	return ok && (rest == "" || rest[0] == '/' || rest[0] == '?')
 }
@@ -193,10 +193,10 @@ func (r *Route) FromOrigin(url string) (string, bool) {
 			_, base = segments.SplitURL(base)
 			base = strings.TrimSuffix(base, "/")
 		}
-		if continuesPath(url, base) {
+		if hasPathPrefix(url, base) {
 			target := r.Mount() + "/" + strings.TrimPrefix(url[len(base):], "/")
 			// A browser reads a leading "//" or "/\" as another host.
-			return target, continuesPath(target, r.Prefix) && !strings.HasPrefix(target, "//") && !strings.HasPrefix(target, `/\`)
+			return target, hasPathPrefix(target, r.Prefix) && !strings.HasPrefix(target, "//") && !strings.HasPrefix(target, `/\`)
 		}
 	}
 	return "", false
@@ -226,7 +226,7 @@ func (r *Route) Resolve(host, from, reference string) (string, bool) {
 		return "", false
 	}
 	target := u.RequestURI()
-	return target, continuesPath(target, r.Prefix) && !HasDotSegment(target)
+	return target, hasPathPrefix(target, r.Prefix) && !HasDotSegment(target)
 }
 
 // HasDotSegment reports whether a path could climb out of its folder at the origin,

@@ -37,11 +37,11 @@ func (t *trace) attach(ctx context.Context) context.Context {
 	})
 }
 
-// refuseRetry names no proxy. net/http calls it before each try, which makes it the one place
-// to stop a dropped request from being sent again on every idle connection in turn.
+// refuseRetry is a Transport.Proxy function that never selects a proxy. net/http calls it before each attempt,
+// which makes it the only place to stop a dropped request from being resent on every idle connection in turn.
 func refuseRetry(r *http.Request) (*url.URL, error) {
 	t, _ := r.Context().Value(traceKey{}).(*trace)
-	// net/http repeats any other method only if none of it left, and that is worth one try.
+	// net/http retries an unsafe request only if none of it was sent, so allow that once.
 	if sent := t.sent.Load(); sent > 1 || sent > 0 && t.request.safe() {
 		return nil, errDropped
 	}
@@ -56,7 +56,7 @@ func (t *trace) gotInterim(status int, h textproto.MIMEHeader) error {
 	if t.interim > maxInterim {
 		return errManyInterim
 	}
-	if t.request.Interim != nil && !t.ended && status != http.StatusContinue { // the proxy says that itself
+	if t.request.Interim != nil && !t.ended && status != http.StatusContinue { // the proxy sends its own 100 Continue
 		t.request.Interim(status, http.Header(h))
 	}
 	return nil

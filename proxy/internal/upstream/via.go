@@ -13,14 +13,14 @@ import (
 	"mproxy/segments"
 )
 
-// A manifest that a redirect brought from elsewhere names things that are there. Viewers ask for them
-// under the manifest's own folder, so that its token covers them: FOLDER/~via/SCHEME/HOST/PATH.
+// When a manifest was fetched through a redirect to another host, its URLs point to that host. Viewers request
+// them under the manifest's own folder, so that its token covers them: FOLDER/~via/SCHEME/HOST/PATH.
 const viaMark = "/~via/"
 
-const mostWays = 200_000
+const maxWays = 200_000
 
-// Ways remembers the paths with viaMark that manifests have been given. No other is fetched, or one
-// title's token would open all that a listed host has. The zero value is ready to use.
+// Ways remembers the paths with viaMark that were written into manifests. Only those are fetched, since otherwise
+// one title's token would give access to everything on a listed host. The zero value is ready to use.
 type Ways struct {
 	mu    sync.Mutex
 	known *lru.Table[segments.ID, struct{}]
@@ -28,8 +28,8 @@ type Ways struct {
 
 var lastNumber = regexp.MustCompile(`\d+([^\d/]*(?:\.\w+)?)$`)
 
-// wayOf is the same for paths that differ only in a segment's number.
-func (c *client) wayOf(path string) segments.ID {
+// viaPathID returns a path's key in Ways. Paths that differ only in a segment's number have the same key.
+func (c *client) viaPathID(path string) segments.ID {
 	return segments.Hash(c.origin.Host + c.origin.Prefix).With(segments.Hash(lastNumber.ReplaceAllString(path, "#$1")))
 }
 
@@ -37,7 +37,7 @@ func (w *Ways) add(way segments.ID) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	if w.known == nil {
-		w.known = lru.New[segments.ID, struct{}](mostWays, nil)
+		w.known = lru.New[segments.ID, struct{}](maxWays, nil)
 	}
 	w.known.Add(way, struct{}{})
 }
@@ -51,10 +51,11 @@ func (w *Ways) has(way segments.ID) (known bool) {
 	return known
 }
 
-// wasNamed reports whether a manifest has been given a path, or as an MPD is, a folder above it.
-func (c *client) wasNamed(path string) bool {
+// listedInManifest reports whether a path was written into a manifest. A folder above the path counts too, because
+// an MPD is given folders.
+func (c *client) listedInManifest(path string) bool {
 	for strings.Contains(path, viaMark) {
-		if c.opts.Ways.has(c.wayOf(path)) {
+		if c.opts.Ways.has(c.viaPathID(path)) {
 			return true
 		}
 		path = path[:strings.LastIndexByte(path[:len(path)-1], '/')+1]
@@ -62,8 +63,8 @@ func (c *client) wasNamed(path string) bool {
 	return false
 }
 
-// via returns the URL that a target with viaMark stands for, if its host is listed.
-func (c *client) via(target string) *url.URL {
+// viaURL returns the URL that a target with viaMark stands for, if its host is listed.
+func (c *client) viaURL(target string) *url.URL {
 	if len(c.origin.RedirectHosts) == 0 || !strings.Contains(syntax.Path(target), viaMark) {
 		return nil
 	}
@@ -75,11 +76,11 @@ func (c *client) via(target string) *url.URL {
 	return u
 }
 
-// sendVia asks for such a URL.
+// sendVia requests a URL that viaURL returned.
 func (c *client) sendVia(ctx context.Context, u *url.URL, r *Request) (*http.Response, error) {
 	resp, err := c.sendTo(ctx, u, r)
 	if err == nil {
-		resp.Header.Set(finalField, u.String())
+		resp.Header.Set(finalURLField, u.String())
 	}
 	return resp, err
 }
@@ -98,6 +99,6 @@ func (r *Route) Reach(from string, u *url.URL) string {
 		return u.String()
 	}
 	target = folder + viaMark + u.Scheme + "/" + u.Host + u.RequestURI()
-	r.client.opts.Ways.add(r.client.wayOf(syntax.Path(r.toOrigin(target))))
+	r.client.opts.Ways.add(r.client.viaPathID(syntax.Path(r.toOrigin(target))))
 	return target
 }

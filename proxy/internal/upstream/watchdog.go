@@ -25,8 +25,9 @@ type watchdog struct {
 	viewerErr atomic.Pointer[error]
 }
 
-// explain turns every kind of timeout into ErrTimeout.
-func (w *watchdog) explain(err error) error {
+// classifyError returns the viewer's error if the request's body failed, and wraps every kind of timeout in
+// ErrTimeout.
+func (w *watchdog) classifyError(err error) error {
 	var netErr net.Error
 	if viewerErr := w.viewerErr.Load(); viewerErr != nil {
 		return *viewerErr
@@ -38,7 +39,7 @@ func (w *watchdog) explain(err error) error {
 	return err
 }
 
-// upload is a request's body. The origin's time starts again with each piece.
+// upload is a request's body. The timeout is paused during each read from the viewer, and restarts after it.
 type upload struct {
 	body io.Reader
 	w    *watchdog
@@ -72,7 +73,7 @@ func (d *download) Read(p []byte) (int, error) {
 	n, err := d.body.Read(p)
 	d.w.timer.Stop()
 	if err != nil && !errors.Is(err, io.EOF) {
-		err = d.w.explain(err)
+		err = d.w.classifyError(err)
 	}
 	return n, err
 }

@@ -12,14 +12,14 @@ const streamWindow = 1 << 20
 // Limit, requests use HTTP/1.1, whose unread bytes wait in the kernel.
 type Windows struct {
 	Limit int64
-	// Charge hears of each change.
+	// Charge is called with each change in the total.
 	Charge func(bytes int64)
 	total  atomic.Int64
 }
 
 func (w *Windows) exhausted() bool { return w.total.Load() >= w.Limit }
 
-// open counts a response, and returns by how much.
+// open adds a response's receive window to the total, and returns the bytes added.
 func (w *Windows) open(resp *http.Response) int64 {
 	if resp.ProtoMajor < 2 {
 		return 0
