@@ -13,10 +13,10 @@ type Body struct {
 	Data         []byte
 	File         *os.File
 	Offset, Size int64
-	// Whole is set for a slice of another body.
+	// Whole is the body that this one is a slice of, or nil.
 	Whole *Body
 
-	kept    bool // it is already as Keep would make it
+	kept    bool // the body is already in the form that Keep returns
 	holders atomic.Int32
 	free    func()
 }
@@ -43,7 +43,7 @@ func (b *Body) Slice(offset, size int64) *Body {
 	return newBody(&Body{File: b.File, Offset: b.Offset + offset, Size: size, Whole: b}, b.Retain().Release)
 }
 
-// Retain adds a holder. The caller must be one, or be sure that one remains.
+// Retain adds a holder. The caller must already hold the body, or be sure that someone else does.
 func (b *Body) Retain() *Body {
 	b.holders.Add(1)
 	return b

@@ -2,10 +2,10 @@ package memstore
 
 import "golang.org/x/sys/unix"
 
-// giveBack returns the pages of buffers to the system, ahead of the collector.
-func giveBack(buffers [][]byte) {
+// releasePages returns the pages of buffers to the system without waiting for the garbage collector.
+func releasePages(buffers [][]byte) {
 	for _, b := range buffers {
-		// It refuses one that does not start on a page, which is then left to the collector.
+		// Madvise refuses a buffer that is not page-aligned. The garbage collector frees that one later.
 		_ = unix.Madvise(b[:cap(b)/unix.Getpagesize()*unix.Getpagesize()], unix.MADV_DONTNEED)
 	}
 }

@@ -2,5 +2,5 @@
 
 package memstore
 
-// giveBack leaves buffers to the collector.
-func giveBack([][]byte) {}
+// releasePages does nothing on this system, where the garbage collector frees the buffers.
+func releasePages([][]byte) {}

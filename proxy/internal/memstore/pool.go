@@ -8,9 +8,9 @@ import (
 // minPooled is the smallest buffer worth reusing.
 const minPooled = 16 << 10
 
-// pool keeps spare buffers, since fresh memory costs more to touch than to fill. Unlike
-// sync.Pool it knows what it holds, and lets go by the clock: a server that makes little
-// garbage may not collect for minutes after a burst.
+// pool keeps spare buffers, because faulting in fresh memory costs more than filling it. Unlike sync.Pool, it
+// knows how many bytes it holds, and it frees them on a timer: a server that makes little garbage may not run the
+// collector for minutes after a burst.
 type pool struct {
 	mu    sync.Mutex
 	bytes int64
@@ -32,8 +32,8 @@ func class(size int) (index, capacity int) {
 	return shift*4 + steps - 5, steps << shift
 }
 
-// get returns an empty buffer of a class's capacity. Before it makes a new one, it lets
-// go of as many spares as it takes to leave at most room bytes of them.
+// get returns an empty buffer of a class's capacity. Before it allocates a new one, it frees spare buffers until
+// at most room bytes of them remain.
 func (p *pool) get(capacity int, room int64) []byte {
 	index, _ := class(capacity)
 	p.mu.Lock()
@@ -48,7 +48,7 @@ func (p *pool) get(capacity int, room int64) []byte {
 		}
 	}
 	p.mu.Unlock()
-	giveBack(surplus)
+	releasePages(surplus)
 	return make([]byte, 0, capacity)
 }
 
@@ -70,18 +70,18 @@ func (p *pool) put(buffer []byte) {
 	}
 }
 
-// trim lets go of the spares that have not been needed since it was last called. A few
-// stay, for traffic that comes in gusts.
+// trim frees the spare buffers that have not been needed since it was last called. It keeps a few for bursty
+// traffic.
 func (p *pool) trim() {
-	const kept = 32 << 20
+	const minSpareBytes = 32 << 20
 	var surplus [][]byte
 	p.mu.Lock()
 	for i := range p.classes {
-		for n := p.classes[i].unused; n > 0 && p.bytes > kept; n-- {
+		for n := p.classes[i].unused; n > 0 && p.bytes > minSpareBytes; n-- {
 			surplus = append(surplus, p.pop(i))
 		}
 		p.classes[i].unused = len(p.classes[i].buffers)
 	}
 	p.mu.Unlock()
-	giveBack(surplus)
+	releasePages(surplus)
 }

@@ -1,5 +1,4 @@
-// Package memstore holds bodies in memory and counts every byte of them. It
-// decides nothing.
+// Package memstore holds bodies in memory and counts every byte of them. It does not decide what to keep or evict.
 package memstore
 
 import (
@@ -9,10 +8,10 @@ import (
 )
 
 const (
-	// minPaged is the smallest body kept behind a file descriptor. From about
+	// minArenaBody is the smallest body kept behind a file descriptor. From about
 	// here sendfile costs less than a write from the heap.
-	minPaged = 64 << 10
-	pageSize = 4096
+	minArenaBody = 64 << 10
+	pageSize     = 4096
 )
 
 // Options configure a Store.
@@ -29,7 +28,8 @@ type Store struct {
 	used, buffered atomic.Int64
 	arena          *arena // nil where the system has none
 	spares         pool
-	// reclaiming makes each who needs room wait until what the last one evicted is freed.
+	// reclaiming serialises calls of Reclaim, so that each caller waits until what the previous one evicted is
+	// freed.
 	reclaiming sync.Mutex
 }
 
@@ -44,7 +44,7 @@ func (s *Store) Used() int64 { return s.used.Load() }
 
 // Cost returns the memory that Keep takes for a body of the given size.
 func Cost(size int64) int64 {
-	if size < minPaged {
+	if size < minArenaBody {
 		return size
 	}
 	return (size + pageSize - 1) / pageSize * pageSize
@@ -62,8 +62,8 @@ func (s *Store) Keep(b *Body) (*Body, error) {
 	if b.kept {
 		return b.Retain(), nil
 	}
-	if b.Size >= minPaged && s.arena != nil {
-		if kept, err := s.page(b); err == nil {
+	if b.Size >= minArenaBody && s.arena != nil {
+		if kept, err := s.copyToArena(b); err == nil {
 			return kept, nil
 		}
 	}
@@ -74,7 +74,7 @@ func (s *Store) Keep(b *Body) (*Body, error) {
 	return s.Adopt(data.Bytes()), nil
 }
 
-func (s *Store) page(b *Body) (*Body, error) {
+func (s *Store) copyToArena(b *Body) (*Body, error) {
 	offset, err := s.arena.write(b)
 	if err != nil {
 		return nil, err
@@ -125,14 +125,15 @@ func (s *Store) allocate(size int) *Body {
 	return s.take(size, capacity)
 }
 
-// allocateAnyway is for a stream that is under way, which gives back as much as it takes.
+// allocateAnyway is like allocate, but ignores the limits. It is for a stream in progress, which frees as much as
+// it allocates.
 func (s *Store) allocateAnyway(size int) *Body {
 	_, capacity := class(size)
 	s.chargeBuffer(capacity)
 	return s.take(size, capacity)
 }
 
-// take returns a buffer that has been charged for.
+// take returns a buffer whose capacity the caller has already counted with chargeBuffer.
 func (s *Store) take(size, capacity int) *Body {
 	buffer := s.spares.get(capacity, min(s.opts.Limit-s.Used(), s.opts.BufferLimit-s.buffered.Load()))
 	return Borrow(buffer[:0:size], func() {

@@ -7,7 +7,8 @@ import (
 	"mproxy/segments"
 )
 
-// apply carries out a plan that was made for the piece id, whose entry is requested.
+// apply carries out a plan that the controller made for the piece id. requested is that piece's entry, if there is
+// one.
 func (s *Store) apply(plan *admission.Plan, id segments.ID, requested Entry) {
 	var lost, batch []segments.ID
 	var batchVolume int
@@ -35,7 +36,7 @@ func (s *Store) apply(plan *admission.Plan, id segments.ID, requested Entry) {
 		case s.held[a.ID].Object == nil:
 			s.held[a.ID] = e.Retain()
 			s.ranges.add(e.Key, a.ID)
-			s.toSettle = append(s.toSettle, a.ID)
+			s.toCopy = append(s.toCopy, a.ID)
 		}
 	}
 	if len(batch) > 0 {
@@ -87,9 +88,9 @@ func (s *Store) write(segment *admission.Segment, e Entry) {
 	v.store.Put(summary, e.Encode(), e.Body.Retain(), func(err error) { s.written(v, id, e.Body, err) })
 }
 
-// written hears from the disk that a body is durable, or never will be.
+// written is called by the disk when a body has become durable, or its write has failed.
 func (s *Store) written(v *volume, id segments.ID, body *memstore.Body, err error) {
-	defer s.survive()
+	defer s.recoverPanic()
 	if err != nil {
 		s.warn("cannot write to the cache folder; serving from memory and the origin meanwhile", err)
 	}

@@ -8,31 +8,34 @@ import (
 	"time"
 )
 
-// The purges that a disk has missed are noted on the others, so that they outlast a restart.
+// The purges that a disk has missed are saved in notes on the other disks, so that they survive a restart.
 
 const (
-	// debtMark and a disk's path name the note, which has each prefix and a newline.
-	debtMark = "q"
-	// notesPatience is how long a disk's contents wait for the other disks' notes. A later note sets it aside.
-	notesPatience = 300 * time.Millisecond
+	// A note's key is missedPurgesKeyPrefix followed by the disk's path. Its value lists the purged prefixes, one
+	// on each line.
+	missedPurgesKeyPrefix = "q"
+	// notesTimeout is how long a disk waits for the other disks' notes before its contents are served. If a note
+	// about it arrives later, the disk is set aside.
+	notesTimeout = 300 * time.Millisecond
 )
 
-var errOwes = errors.New("it has missed a purge")
+var errMissedPurge = errors.New("it has missed a purge")
 
-func (v *volume) addDebt(prefix string) {
-	if len(v.debts) == maxOwedPrefixes {
-		v.debts = []string{""}
-	} else if !slices.ContainsFunc(v.debts, func(known string) bool { return strings.HasPrefix(prefix, known) }) {
-		v.debts = append(v.debts, prefix)
+func (v *volume) addMissedPrefix(prefix string) {
+	if len(v.missedPrefixes) == maxPendingPrefixes {
+		v.missedPrefixes = []string{""}
+	} else if !slices.ContainsFunc(v.missedPrefixes, func(known string) bool { return strings.HasPrefix(prefix, known) }) {
+		v.missedPrefixes = append(v.missedPrefixes, prefix)
 	}
 }
 
-// noteDebts records that some disks have missed a purge, and reports whether another holds that durably.
-func (s *Store) noteDebts(ctx context.Context, missed []*volume, prefix string) bool {
+// saveMissedPurge records that some disks have missed a purge, and reports whether another disk has stored that
+// record durably.
+func (s *Store) saveMissedPurge(ctx context.Context, missed []*volume, prefix string) bool {
 	s.mu.Lock()
 	for _, v := range missed {
-		v.addDebt(prefix)
-		s.note(debtMark+v.Path, []byte(strings.Join(v.debts, "\n")+"\n"))
+		v.addMissedPrefix(prefix)
+		s.saveNote(missedPurgesKeyPrefix+v.Path, []byte(strings.Join(v.missedPrefixes, "\n")+"\n"))
 	}
 	s.unlock()
 	durable := false
@@ -44,8 +47,9 @@ func (s *Store) noteDebts(ctx context.Context, missed []*volume, prefix string) 
 	return durable
 }
 
-// inheritDebts takes a note from before the start.
-func (s *Store) inheritDebts(path string, note []byte) {
+// loadMissedPurges reads a note, saved before this process started, of the purges that the disk at path has
+// missed.
+func (s *Store) loadMissedPurges(path string, note []byte) {
 	s.mu.Lock()
 	defer s.unlock()
 	for _, v := range s.volumes {
@@ -54,24 +58,25 @@ func (s *Store) inheritDebts(path string, note []byte) {
 		}
 		for line := range strings.Lines(string(note)) {
 			prefix := strings.TrimSuffix(line, "\n")
-			v.addDebt(prefix)
-			v.owed.add(Selection{Prefix: prefix})
+			v.addMissedPrefix(prefix)
+			v.pending.add(Selection{Prefix: prefix})
 		}
 		if v.restoring {
-			s.setAside(v, errOwes)
+			s.setAside(v, errMissedPurge)
 		}
 	}
 }
 
-// awaitNotes lets the other disks tell what v owes, before its contents are served.
+// awaitNotes waits until the other disks' notes are read, so that the purges that v missed are known before its
+// contents are served.
 func (s *Store) awaitNotes(ctx context.Context, v *volume) {
 	v.notesRead()
-	patience, cancel := context.WithTimeout(ctx, notesPatience)
+	waiting, cancel := context.WithTimeout(ctx, notesTimeout)
 	defer cancel()
 	for _, other := range s.volumes {
 		select {
 		case <-other.notes.Done():
-		case <-patience.Done():
+		case <-waiting.Done():
 		}
 	}
 	s.mu.Lock()
@@ -79,18 +84,19 @@ func (s *Store) awaitNotes(ctx context.Context, v *volume) {
 	v.restoring = true
 }
 
-// clearDebts drops the note of a disk that is ready, once what it has erased is durable.
-func (s *Store) clearDebts(ctx context.Context, v *volume) {
+// clearMissedPurges deletes the note of a disk's missed purges, once the disk is ready and its erasures are
+// durable.
+func (s *Store) clearMissedPurges(ctx context.Context, v *volume) {
 	s.mu.Lock()
-	debts := slices.Clone(v.debts)
+	prefixes := slices.Clone(v.missedPrefixes)
 	s.unlock()
-	if len(debts) == 0 || v.store.Sync(ctx) != nil {
+	if len(prefixes) == 0 || v.store.Sync(ctx) != nil {
 		return
 	}
 	s.mu.Lock()
 	defer s.unlock()
-	if v.ready() && !s.released && slices.Equal(debts, v.debts) {
-		v.debts = nil
-		s.note(debtMark+v.Path, nil)
+	if v.ready() && !s.released && slices.Equal(prefixes, v.missedPrefixes) {
+		v.missedPrefixes = nil
+		s.saveNote(missedPurgesKeyPrefix+v.Path, nil)
 	}
 }

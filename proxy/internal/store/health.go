@@ -14,17 +14,18 @@ import (
 	"mproxy/segments"
 )
 
-// This file keeps each disk in order: it is set aside while it fails, kept within its file system, and checked for rot.
+// This file looks after each disk: it sets the disk aside while it fails, keeps it within the room on its file
+// system, and checks it for damaged bodies.
 
 const (
-	// longestRead is how long a request waits for a disk before it asks the origin.
-	longestRead = 2 * time.Second
-	// A file system keeps a twentieth of the cache's size free, within these bounds.
-	leastSpare, mostSpare = 4 << 20, 1 << 30
-	// Each second, up to scrubBytes are checked, counting a small body as scrubLeast. After a
-	// whole pass, it rests for ten times as long, within bounds.
-	scrubBytes, scrubLeast        = 8 << 20, 64 << 10
-	shortestRest, longestRest int = 10, 24 * 3600
+	// diskReadTimeout is how long a request waits for a disk before it asks the origin.
+	diskReadTimeout = 2 * time.Second
+	// A twentieth of the cache's size, within these bounds, is left free on the file system.
+	minFreeSpace, maxFreeSpace = 4 << 20, 1 << 30
+	// The scrubber checks up to scrubBytes each second, and counts each body as at least minScrubCharge. After a
+	// whole pass it pauses for ten times as long as the pass took, within these bounds in seconds.
+	scrubBytes, minScrubCharge       = 8 << 20, 64 << 10
+	minScrubPause, maxScrubPause int = 10, 24 * 3600
 )
 
 var errHung = errors.New("the disk does not answer")
@@ -43,8 +44,9 @@ func (s *Store) setAside(v *volume, err error) {
 	s.controller.SetVolumeFailing(v.index, true)
 }
 
-// watch takes a disk back once it works, without what was purged meanwhile. It reports whether the disk is ready.
-func (s *Store) watch(ctx context.Context, v *volume) bool {
+// checkHealth sets aside a disk that hangs. Once a disk works again, it applies the purges that the disk missed
+// and returns it to service. It reports whether the disk is ready.
+func (s *Store) checkHealth(ctx context.Context, v *volume) bool {
 	if v.store.Hung() {
 		s.setTrouble(v, errHung)
 		return false
@@ -55,9 +57,9 @@ func (s *Store) watch(ctx context.Context, v *volume) bool {
 	if v.store.Probe() != nil || v.store.Sync(ctx) != nil {
 		return false
 	}
-	for owed, done := s.takeBack(v); !done; owed, done = s.takeBack(v) {
-		if err := s.eraseFrom(v, "", func(e diskstore.Summary) bool { return owed.has(e.Key) }, nil); err != nil {
-			s.oweAll(v)
+	for pending, done := s.tryMarkReady(v); !done; pending, done = s.tryMarkReady(v) {
+		if err := s.eraseFrom(v, "", func(e diskstore.Summary) bool { return pending.has(e.Key) }, nil); err != nil {
+			s.deferFullPurge(v)
 			return false
 		}
 	}
@@ -65,36 +67,36 @@ func (s *Store) watch(ctx context.Context, v *volume) bool {
 	return true
 }
 
-// takeBack makes a disk ready, unless it owes purges, which it then returns.
-func (s *Store) takeBack(v *volume) (owed owedPurges, done bool) {
+// tryMarkReady marks a disk as ready if it has no pending purges. Otherwise it hands them to the caller to apply.
+func (s *Store) tryMarkReady(v *volume) (pending pendingPurges, done bool) {
 	s.mu.Lock()
 	defer s.unlock()
-	owed, v.owed = v.owed, owedPurges{}
-	if done = len(owed.keys)+len(owed.prefixes) == 0; done {
+	pending, v.pending = v.pending, pendingPurges{}
+	if done = len(pending.keys)+len(pending.prefixes) == 0; done {
 		v.trouble = nil
 		s.account(0)
 	}
-	return owed, done
+	return pending, done
 }
 
-func (s *Store) oweAll(v *volume) {
+func (s *Store) deferFullPurge(v *volume) {
 	s.mu.Lock()
 	defer s.unlock()
-	v.owed.add(Selection{})
+	v.pending.add(Selection{})
 }
 
-// keepRoom shrinks a disk to what its file system has room for, and lets it grow back.
-func (s *Store) keepRoom(ctx context.Context, v *volume) {
+// fitToFileSystem shrinks a disk to what its file system has room for, and lets it grow back.
+func (s *Store) fitToFileSystem(ctx context.Context, v *volume) {
 	var fs syscall.Statfs_t
 	before := s.volumeStats(v)
-	spare, usual := min(max(before.Size/20, leastSpare), mostSpare), diskstore.Overhead(before.Size)
+	spare, usual := min(max(before.Size/20, minFreeSpace), maxFreeSpace), diskstore.Overhead(before.Size)
 	room := func() int64 {
 		if syscall.Statfs(v.Path, &fs) != nil || fs.Blocks == 0 {
 			return math.MaxInt64 / 2
 		}
 		return int64(fs.Bavail)*int64(fs.Bsize) - spare //nolint:unconvert // their types vary by system
 	}
-	if room() < 0 && !v.store.Failing() { // what has been evicted may have yet to go
+	if room() < 0 && !v.store.Failing() { // evicted bodies may not have been deleted yet
 		_ = v.store.Sync(ctx) // a failure shows in Failing
 	}
 	target := min(max(before.Size-s.volumeStats(v).written()-room(), usual), before.Size)
@@ -107,44 +109,45 @@ func (s *Store) keepRoom(ctx context.Context, v *volume) {
 	}
 }
 
-// shrinkTowards moves a disk's overhead by no more than a few evictions, and reports whether it is there.
+// shrinkTowards moves a disk's overhead towards target, in a step that causes only a few evictions. It reports
+// whether target was reached.
 func (s *Store) shrinkTowards(v *volume, target int64) bool {
 	s.mu.Lock()
 	defer s.unlock()
 	now := s.controller.VolumeStats(v.index)
-	step := min(target, max(now.Overhead, now.Size-now.Used)+1+now.Used/max(now.Segments, 1)*perHold/4)
+	step := min(target, max(now.Overhead, now.Size-now.Used)+1+now.Used/max(now.Segments, 1)*entriesPerLock/4)
 	s.controller.SetVolumeOverhead(v.index, step)
 	s.apply(s.controller.Tick(Seconds(s.opts.Now())), 0, Entry{})
 	return step == target
 }
 
-// scrubber is how far the checking of a disk has come.
+// scrubber tracks the progress of checking a disk for damaged bodies.
 type scrubber struct {
 	next uint64
-	// It has taken some seconds over this pass, and has some to rest before the next.
-	taken, rest int
+	// elapsed is the seconds spent on this pass, and pause the seconds left before the next pass.
+	elapsed, pause int
 }
 
-// scrub checks the next few bodies, as far as the budget is idle.
+// scrub checks the next few bodies, as long as the disk has unused bandwidth in its budget.
 func (s *Store) scrub(v *volume, at *scrubber) {
-	if at.rest--; at.rest > 0 {
+	if at.pause--; at.pause > 0 {
 		return
 	}
-	at.taken++
+	at.elapsed++
 	for left := int64(scrubBytes); left > 0; {
 		e, err := v.store.Next(at.next)
 		if err != nil {
-			*at = scrubber{rest: min(max(10*at.taken, shortestRest), longestRest)}
+			*at = scrubber{pause: min(max(10*at.elapsed, minScrubPause), maxScrubPause)}
 			return
 		}
 		lease, idle := s.readIfIdle(v, e)
 		if !idle {
 			return
 		}
-		if err := v.store.Verify(e.ID); errors.Is(err, diskstore.ErrDamaged) && s.dropRotten(&lease) {
+		if err := v.store.Verify(e.ID); errors.Is(err, diskstore.ErrDamaged) && s.dropDamaged(&lease) {
 			s.warn("a cached body is damaged; it will be fetched again", err)
 		}
-		at.next, left = e.ID+1, left-max(e.Size, scrubLeast)
+		at.next, left = e.ID+1, left-max(e.Size, minScrubCharge)
 	}
 }
 
@@ -155,7 +158,7 @@ func (s *Store) readIfIdle(v *volume, e diskstore.Summary) (Lease, bool) {
 	return Lease{id: id, stamp: *s.stamp(id)}, s.controller.ReadIfIdle(v.index, Seconds(s.opts.Now()), e.Size)
 }
 
-func (s *Store) dropRotten(l *Lease) bool {
+func (s *Store) dropDamaged(l *Lease) bool {
 	s.mu.Lock()
 	defer s.unlock()
 	if _, replaced := s.unwritten[l.id]; replaced || s.overtaken(l) || s.controller.VolumeOf(l.id) < 0 {

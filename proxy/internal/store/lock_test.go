@@ -89,10 +89,10 @@ func BenchmarkLock(b *testing.B) {
 	c := newBusyCache(b, files)
 	b.Run("checkpoint", func(b *testing.B) {
 		report(b, func() time.Duration {
-			for range perHold {
+			for range entriesPerLock {
 				c.hit(rand.IntN(viewers))
 			}
-			return timed(func() { c.controller.CheckpointSome(func(string, []byte) {}, perHold/2) })()
+			return timed(func() { c.controller.CheckpointSome(func(string, []byte) {}, entriesPerLock/2) })()
 		})
 	})
 	b.Run("titles", func(b *testing.B) { report(b, timed(func() { c.TopTitles(12) })) })

@@ -6,8 +6,8 @@ import (
 	"mproxy/segments"
 )
 
-// account tells the controller how much memory is out of its hands, not counting
-// a body that it is about to be offered, and whether each disk is keeping up.
+// account tells the controller how much memory is in use outside its tier, and whether each disk is keeping up
+// with writes. offered is the size of a body that is about to be offered, which is not counted.
 func (s *Store) account(offered int64) {
 	inTier := s.controller.Used(admission.Memory) - int64(len(s.held))*objectCost
 	s.controller.SetOverhead(admission.Memory, max(s.memory.Used()-inTier-offered, 0))
@@ -23,7 +23,7 @@ func (s *Store) reclaim() {
 	defer s.unlock()
 	s.account(0)
 	s.apply(s.controller.Tick(Seconds(s.opts.Now())), 0, Entry{})
-	if len(s.toRelease) == 0 { // the tier and the edge have no more to give
+	if len(s.toRelease) == 0 { // nothing could be evicted from the memory tier or the live edge
 		s.trimUnmanaged(max(s.unmanagedBytes-segments.MaxWholeSize, workingFloor/16))
 	}
 }
@@ -40,9 +40,9 @@ func (s *Store) trimUnmanaged(limit int64) {
 	}
 }
 
-// settle moves bodies that have joined the memory tier out of the buffers and files they came in.
-func (s *Store) settle(ids []segments.ID) {
-	defer s.survive()
+// copyIntoMemoryTier moves bodies that have joined the memory tier out of the buffers and files they came in.
+func (s *Store) copyIntoMemoryTier(ids []segments.ID) {
+	defer s.recoverPanic()
 	var batch readAhead
 	for _, id := range ids {
 		body := s.retainHeld(id)
@@ -66,7 +66,8 @@ func (s *Store) retainHeld(id segments.ID) *memstore.Body {
 	return nil
 }
 
-// replaceHeld swaps a body for its copy, or drops the piece if there is none. It takes over both.
+// replaceHeld replaces a held body with its copy, kept, or drops the piece if kept is nil. It takes over the
+// caller's references to both.
 func (s *Store) replaceHeld(id segments.ID, body, kept *memstore.Body) {
 	s.mu.Lock()
 	defer s.unlock()

@@ -10,16 +10,17 @@ import (
 	"mproxy/segments"
 )
 
-type opening struct {
+type openResult struct {
 	Entry
 	err      error
 	panicked any
 }
 
-// opener waits for one opening at a time. Openers are reused, since a collection walks the whole index.
+// opener runs one call of open at a time, with a timeout. Openers are reused to avoid garbage, since each garbage
+// collection walks the whole index.
 type opener struct {
-	done chan opening
-	late *time.Timer
+	done    chan openResult
+	timeout *time.Timer
 }
 
 var openers sync.Pool
@@ -27,14 +28,14 @@ var openers sync.Pool
 func newOpener() *opener {
 	w, ok := openers.Get().(*opener)
 	if !ok {
-		return &opener{done: make(chan opening, 1), late: time.NewTimer(longestRead)}
+		return &opener{done: make(chan openResult, 1), timeout: time.NewTimer(diskReadTimeout)}
 	}
-	w.late.Reset(longestRead)
+	w.timeout.Reset(diskReadTimeout)
 	return w
 }
 
 func (w *opener) run(disk *diskstore.Store, id segments.ID) {
-	var o opening
+	var o openResult
 	defer func() {
 		o.panicked = recover()
 		w.done <- o
@@ -42,19 +43,19 @@ func (w *opener) run(disk *diskstore.Store, id segments.ID) {
 	o.Entry, o.err = open(disk, id)
 }
 
-// openWithin is open for a disk that may hang.
+// openWithin is like open, but returns errHung if the disk does not answer within diskReadTimeout.
 func openWithin(disk *diskstore.Store, id segments.ID) (Entry, error) {
 	w := newOpener()
 	go w.run(disk, id)
 	select {
 	case o := <-w.done:
-		w.late.Stop()
+		w.timeout.Stop()
 		openers.Put(w)
 		if o.panicked != nil {
-			panic(o.panicked) // where the request can answer for it
+			panic(o.panicked) // panic on the request's goroutine, which can recover and reply
 		}
 		return o.Entry, o.err
-	case <-w.late.C: // it is not reused, or another request would get this body
+	case <-w.timeout.C: // w must not be reused, or another request would get this body
 		go func() {
 			if o := <-w.done; o.Body != nil {
 				o.Body.Release()

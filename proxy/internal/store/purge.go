@@ -17,10 +17,11 @@ import (
 )
 
 const (
-	// These bound what is remembered for a disk that is not open. Past them, all of the disk is dropped.
-	maxOwedKeys, maxOwedPrefixes = 100_000, 100
-	// invalidatePatience is how long a viewer's change waits for the disk to forget the old body.
-	invalidatePatience = time.Second
+	// These bound the pending purges remembered for a disk that is not open. If either is exceeded, everything on
+	// the disk is dropped.
+	maxPendingKeys, maxPendingPrefixes = 100_000, 100
+	// invalidateTimeout is how long a request that changes a URL waits for the disk to drop the old body.
+	invalidateTimeout = time.Second
 )
 
 var errNoDisk = errors.New("a cache folder is not open or is set aside")
@@ -29,7 +30,8 @@ var errNoDisk = errors.New("a cache folder is not open or is set aside")
 type Selection struct {
 	Prefix string
 	Exact  bool
-	// Scopes are the origins in question. A prefix with none is for all that have ever been.
+	// Scopes limits the selection to some origins. A prefix without scopes applies to every origin, including
+	// those no longer configured.
 	Scopes []segments.ID
 }
 
@@ -37,7 +39,9 @@ func (sel *Selection) covers(scope segments.ID, key string) bool {
 	return sel.has(key) && (sel.Scopes == nil || slices.Contains(sel.Scopes, scope))
 }
 
-// coversStored goes by the ID, since a summary has no scope. A variant is left, but can be found only through its first.
+// coversStored reports whether a disk entry is in one of the scopes. It compares IDs, since a summary has no
+// scope. It misses further variants of a URL, but those can be found only through the first variant, which it does
+// cover.
 func (sel *Selection) coversStored(e diskstore.Summary) bool {
 	return sel.Scopes == nil || slices.ContainsFunc(sel.Scopes, func(scope segments.ID) bool {
 		base := scope.With(segments.Hash(e.Key))
@@ -49,20 +53,21 @@ func (sel *Selection) has(key string) bool {
 	return strings.HasPrefix(key, sel.Prefix) && (!sel.Exact || object.URLOf(key) == sel.Prefix)
 }
 
-// owedPurges are applied to a disk as it is opened or taken back, whatever their scopes.
-type owedPurges struct {
+// pendingPurges are the purges that a disk has missed. They are applied, to all scopes, when it is opened or
+// returns to service.
+type pendingPurges struct {
 	keys     map[segments.ID]bool
 	prefixes []string
 }
 
-func (o *owedPurges) add(sel Selection) {
+func (o *pendingPurges) add(sel Selection) {
 	if o.keys == nil {
 		o.keys = map[segments.ID]bool{}
 	}
 	switch {
 	case o.has(sel.Prefix) && sel.Exact, slices.Contains(o.prefixes, sel.Prefix):
-	case len(o.keys) == maxOwedKeys, len(o.prefixes) == maxOwedPrefixes:
-		*o = owedPurges{prefixes: []string{""}}
+	case len(o.keys) == maxPendingKeys, len(o.prefixes) == maxPendingPrefixes:
+		*o = pendingPurges{prefixes: []string{""}}
 	case sel.Exact:
 		o.keys[segments.Hash(sel.Prefix)] = true
 	default:
@@ -70,12 +75,12 @@ func (o *owedPurges) add(sel Selection) {
 	}
 }
 
-func (o *owedPurges) has(key string) bool {
+func (o *pendingPurges) has(key string) bool {
 	return len(o.keys) > 0 && o.keys[segments.Hash(object.URLOf(key))] ||
 		slices.ContainsFunc(o.prefixes, func(prefix string) bool { return strings.HasPrefix(key, prefix) })
 }
 
-// purge is one that is under way. The store's lock guards dropped.
+// purge is a purge in progress. The store's lock guards dropped.
 type purge struct {
 	Selection
 	dropped map[segments.ID]bool
@@ -101,10 +106,10 @@ func (s *Store) Purge(ctx context.Context, sel Selection) (int, error) {
 			}
 		case <-ctx.Done():
 			err, missed = errors.Join(err, ctx.Err()), append(missed, v)
-			s.giveUpOn(v, sel)
+			s.deferPurge(v, sel)
 		}
 	}
-	if err != nil && s.noteDebts(ctx, missed, sel.Prefix) {
+	if err != nil && s.saveMissedPurge(ctx, missed, sel.Prefix) {
 		err = nil
 	}
 	s.mu.Lock()
@@ -122,7 +127,7 @@ func (s *Store) beginPurge(p *purge) {
 	defer s.unlock()
 	s.purges[&p.Selection] = struct{}{}
 	s.invalidateFlights(&p.Selection)
-	s.owe(p.Selection)
+	s.deferPurgeForUnloaded(p.Selection)
 	if p.Exact {
 		s.eraseURL(p)
 		return
@@ -132,7 +137,7 @@ func (s *Store) beginPurge(p *purge) {
 		if o != nil && p.covers(o.Scope, o.Key) {
 			s.erase(id, p)
 		}
-		if looked++; looked%perHold == 0 {
+		if looked++; looked%entriesPerLock == 0 {
 			s.unlock()
 			runtime.Gosched()
 			s.mu.Lock()
@@ -165,22 +170,22 @@ func (s *Store) eraseURL(p *purge) {
 
 func (s *Store) purgeDisk(ctx context.Context, v *volume, p *purge) (err error) {
 	err = errNoDisk //nolint:wastedassign // it is what a panic returns
-	defer s.survive()
+	defer s.recoverPanic()
 	select {
-	case <-v.tried: // what it owed has been paid
+	case <-v.tried: // the purges pending when it was opened have been applied
 	case <-ctx.Done():
 	}
 	if !s.isReady(v) {
-		s.giveUpOn(v, p.Selection)
+		s.deferPurge(v, p.Selection)
 		return errNoDisk
 	}
 	if !p.Exact {
 		if err := s.eraseFrom(v, p.Prefix, p.coversStored, p); err != nil {
-			s.giveUpOn(v, p.Selection)
+			s.deferPurge(v, p.Selection)
 			return err
 		}
 	}
-	s.checkpointSome() // for the pins
+	s.checkpointSome() // save the removal of pins
 	return v.store.Sync(ctx)
 }
 
@@ -190,12 +195,13 @@ func (s *Store) isReady(v *volume) bool {
 	return v.ready() && !s.released
 }
 
-// giveUpOn leaves a purge for when a disk is taken back.
-func (s *Store) giveUpOn(v *volume, sel Selection) {
+// deferPurge records a prefix purge that a loaded disk could not carry out, and sets the disk aside until it has
+// been applied.
+func (s *Store) deferPurge(v *volume, sel Selection) {
 	s.mu.Lock()
 	defer s.unlock()
 	if v.loaded && !sel.Exact {
-		v.owed.add(sel)
+		v.pending.add(sel)
 		s.setAside(v, cmp.Or(v.trouble, errHung))
 	}
 }
@@ -211,11 +217,11 @@ func (s *Store) eraseFrom(v *volume, prefix string, chosen func(diskstore.Summar
 	})
 }
 
-// owe records a purge for the disks whose contents the controller does not know yet.
-func (s *Store) owe(sel Selection) {
+// deferPurgeForUnloaded records a purge for the disks whose contents the controller does not know yet.
+func (s *Store) deferPurgeForUnloaded(sel Selection) {
 	for _, v := range s.volumes {
 		if !v.loaded {
-			v.owed.add(sel)
+			v.pending.add(sel)
 		}
 	}
 }
@@ -235,7 +241,7 @@ func (s *Store) beingPurged(scope segments.ID, key string) bool {
 	return false
 }
 
-// erase forgets a piece, and that it was pinned.
+// erase removes a piece and its pin.
 func (s *Store) erase(id segments.ID, p *purge) {
 	if p != nil && (s.controller.Where(id) != admission.Origin || s.unmanaged.Contains(id)) {
 		p.dropped[id] = true
@@ -257,9 +263,9 @@ func (s *Store) eachPiece(scope segments.ID, key string, visit func(segments.ID)
 // Invalidate drops one URL, after an unsafe method has changed it (RFC 9111, section 4.4).
 func (s *Store) Invalidate(ctx context.Context, scope segments.ID, key string) {
 	if fromDisk := s.invalidate(scope, key); fromDisk {
-		ctx, cancel := context.WithTimeout(ctx, invalidatePatience)
+		ctx, cancel := context.WithTimeout(ctx, invalidateTimeout)
 		defer cancel()
-		_ = s.Sync(ctx) // the change is made, and its viewer must hear of that
+		_ = s.Sync(ctx) // the origin has made the change, so the viewer must get its reply even if this fails
 	}
 }
 
@@ -269,7 +275,7 @@ func (s *Store) invalidate(scope segments.ID, key string) (fromDisk bool) {
 	defer s.unlock()
 	before := s.controller.Used(admission.Disk)
 	s.invalidateFlights(&sel)
-	s.owe(sel)
+	s.deferPurgeForUnloaded(sel)
 	s.eachPiece(scope, key, s.forget)
 	return s.controller.Used(admission.Disk) != before
 }

@@ -7,7 +7,8 @@ import (
 	"mproxy/segments"
 )
 
-// rangeIndex finds the ranges of a URL that are cached as they were asked for, so that they go when it changes.
+// rangeIndex finds the byte ranges of a URL that are cached exactly as they were requested, so that they can be
+// dropped when the URL changes.
 type rangeIndex struct {
 	byURL map[segments.ID]map[segments.ID]struct{}
 	urlOf map[segments.ID]segments.ID

@@ -12,7 +12,7 @@ import (
 // from Store.unwritten for as long as they are there: first from memory, and then
 // from their slices of the file.
 func (s *Store) spill(v *volume, ids []segments.ID) {
-	b := &spilled{store: s, volume: v, ids: ids}
+	b := &spillBatch{store: s, volume: v, ids: ids}
 	for _, id := range ids {
 		e := s.held[id]
 		s.unwritten[id] = e.Retain()
@@ -23,8 +23,8 @@ func (s *Store) spill(v *volume, ids []segments.ID) {
 	v.store.Scratch(b.gather, b.written)
 }
 
-// spilled is a batch on its way to the disk.
-type spilled struct {
+// spillBatch is a batch on its way to the disk.
+type spillBatch struct {
 	store  *Store
 	volume *volume
 	ids    []segments.ID
@@ -32,7 +32,7 @@ type spilled struct {
 	size   int64
 }
 
-func (b *spilled) gather() ([]byte, error) {
+func (b *spillBatch) gather() ([]byte, error) {
 	data := bytes.NewBuffer(make([]byte, 0, b.size))
 	for _, body := range b.bodies {
 		if _, err := body.WriteTo(data); err != nil {
@@ -42,9 +42,9 @@ func (b *spilled) gather() ([]byte, error) {
 	return data.Bytes(), nil
 }
 
-func (b *spilled) written(f *os.File, err error) {
+func (b *spillBatch) written(f *os.File, err error) {
 	s := b.store
-	defer s.survive()
+	defer s.recoverPanic()
 	s.mu.Lock()
 	defer s.unlock()
 	b.volume.unwrittenBytes -= b.size

@@ -1,4 +1,5 @@
-// Package store carries out the controller's plans on real bytes. It alone holds the cache's lock.
+// Package store carries out the admission controller's plans on the bodies in memory and on disk. No other package
+// holds the cache's lock.
 package store
 
 import (
@@ -25,7 +26,8 @@ const (
 	// workingFloor is the memory that fetches, waiting writes, manifests and the
 	// live edge may use beyond the configured size, so that a size of zero works.
 	workingFloor = 2 * admission.StandardEdgeFloor
-	// The disk entries kept ready, each a descriptor or a small body, and the viewers followed, grow with the cores.
+	// These limits grow with the number of cores: the disk entries kept open (each a descriptor or a small body),
+	// and the viewers tracked.
 	openedPerCore, viewersPerCore = 512, 50_000
 	// maxRemembered bounds each table of hints about URLs.
 	maxRemembered = 20_000
@@ -40,16 +42,16 @@ type Options struct {
 	// Disks are the folders of Cache.Volumes. With AwaitFolders, one that is in use is waited for.
 	Disks        []Disk
 	AwaitFolders bool
-	// StartPatience is how long Open waits for the disks' indexes, before it leaves them to be read behind.
+	// StartPatience is how long Open waits for the disks' indexes. After that they are read in the background.
 	StartPatience time.Duration
 	Index         segments.IndexOptions
 	Now           func() time.Time
 	Logger        *slog.Logger
-	// Panicked hears of a panic in the store's own goroutines.
+	// Panicked is called with the value of a panic in the store's own goroutines.
 	Panicked func(value any)
 }
 
-// Entry is an object with its body. Whoever has one holds the body.
+// Entry is an object with its body. Whoever has an Entry holds a reference to the body.
 type Entry struct {
 	*object.Object
 	Body *memstore.Body
@@ -57,7 +59,7 @@ type Entry struct {
 
 type entryTable = lru.Table[segments.ID, Entry]
 
-// Retain returns the entry for one more holder.
+// Retain adds a reference to the body, and returns the entry for the new holder.
 func (e Entry) Retain() Entry { return Entry{e.Object, e.Body.Retain()} }
 
 // Store is the cache. It is safe for concurrent use.
@@ -67,23 +69,23 @@ func (e Entry) Retain() Entry { return Entry{e.Object, e.Body.Retain()} }
 // cannot keep it. No I/O happens under it: disk changes are queued in order, and bodies
 // are copied and freed after it is released. Unexported methods need it held, unless they take it.
 type Store struct {
-	opts     Options
-	memory   *memstore.Store
-	complain rate.Sometimes
-	stop     context.CancelFunc
-	tending  sync.WaitGroup
-	volumes  []*volume
+	opts       Options
+	memory     *memstore.Store
+	warnings   rate.Sometimes
+	stop       context.CancelFunc
+	background sync.WaitGroup
+	volumes    []*volume
 
 	mu         sync.Mutex
 	controller *admission.Controller
 	index      *segments.Index
 	tracker    segments.Tracker
-	// released is set once the disks are let go of.
+	// released is set once Release has given up the disks.
 	released bool
 
 	held map[segments.ID]Entry // the memory tier and the live edge
-	// unwritten entries are on disk by the ledger, but not in the catalogue: they
-	// are in the store's queue, or were spilled.
+	// unwritten holds the entries that the controller counts as on disk, but that are not in a disk's catalogue:
+	// they are queued for writing, or were spilled.
 	unwritten map[segments.ID]Entry
 	opened    *entryTable
 	// unmanaged entries are outside the policies: manifests, errors and redirects.
@@ -92,7 +94,7 @@ type Store struct {
 	// heads has the latest header of each body that is cached in blocks.
 	heads  *lru.Table[segments.ID, *object.Object]
 	ranges rangeIndex
-	// verdicts has what the tiers said of the latest bodies offered, for Explain.
+	// verdicts records why each tier admitted or refused the latest bodies offered, for Explain.
 	verdicts *lru.Table[segments.ID, [admission.Origin]admission.Reason]
 
 	flights map[segments.ID]*Flight // those that can be joined
@@ -100,12 +102,12 @@ type Store struct {
 	watches map[*Watch]struct{}
 	// purges are those under way.
 	purges map[*Selection]struct{}
-	// changes counts what is stored and dropped, by ID modulo its length. It lets
-	// a lease notice that it has been overtaken.
+	// changes counts the times that a piece is stored or dropped, indexed by ID modulo the array's length. It lets
+	// a lease detect that its piece has changed since it was taken.
 	changes [1 << 14]uint32
 
 	toRelease []*memstore.Body
-	toSettle  []segments.ID
+	toCopy    []segments.ID
 }
 
 // Open returns a store, which must be closed. A disk that is full, read-only or
@@ -116,7 +118,7 @@ func Open(opts Options) (*Store, error) {
 	cores := max(runtime.GOMAXPROCS(0), 2)
 	cfg.MaxViewers = cmp.Or(cfg.MaxViewers, viewersPerCore*max(cores, 4))
 	s := &Store{
-		opts: opts, complain: rate.Sometimes{Interval: 10 * time.Second}, tracker: segments.Tracker{Limit: cfg.MaxViewers},
+		opts: opts, warnings: rate.Sometimes{Interval: 10 * time.Second}, tracker: segments.Tracker{Limit: cfg.MaxViewers},
 		controller: admission.New(cfg), index: segments.NewIndex(opts.Index),
 		held: map[segments.ID]Entry{}, unwritten: map[segments.ID]Entry{}, ranges: newRangeIndex(),
 		flights: map[segments.ID]*Flight{}, flying: map[*Flight]struct{}{}, watches: map[*Watch]struct{}{}, purges: map[*Selection]struct{}{},
@@ -125,7 +127,7 @@ func Open(opts Options) (*Store, error) {
 	}
 	// Slow viewers hold on to buffers, and must not squeeze out the whole tier.
 	s.memory = memstore.New(memstore.Options{Limit: cfg.MemorySize + workingFloor, BufferLimit: cfg.MemorySize/2 + workingFloor, Reclaim: s.reclaim})
-	s.opened = lru.New(min(openedPerCore*cores, max(descriptors()/4, 2*openedPerCore)), func(_ segments.ID, e Entry) { s.release(e.Body) })
+	s.opened = lru.New(min(openedPerCore*cores, max(descriptorLimit()/4, 2*openedPerCore)), func(_ segments.ID, e Entry) { s.release(e.Body) })
 	s.unmanaged = lru.New(10*maxRemembered, func(_ segments.ID, e Entry) {
 		s.unmanagedBytes -= e.Footprint() + e.Body.Size
 		s.release(e.Body)
@@ -142,12 +144,12 @@ func Open(opts Options) (*Store, error) {
 	if err := s.openDisks(ctx); err != nil {
 		return nil, errors.Join(err, s.Close())
 	}
-	s.tending.Go(func() { s.keepUp(ctx) })
+	s.background.Go(func() { s.runUpkeep(ctx) })
 	return s, nil
 }
 
-// descriptors returns how many files the process may have open, or zero if that is unknown.
-func descriptors() int {
+// descriptorLimit returns how many files the process may have open, or zero if that is unknown.
+func descriptorLimit() int {
 	var limit syscall.Rlimit
 	_ = syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit) // it stays zero
 	return int(min(limit.Cur, 1<<30))
@@ -167,25 +169,25 @@ func (s *Store) release(body *memstore.Body) { s.toRelease = append(s.toRelease,
 
 // unlock releases the lock, and then does the work that was put off under it.
 func (s *Store) unlock() {
-	if len(s.toRelease)+len(s.toSettle) == 0 {
+	if len(s.toRelease)+len(s.toCopy) == 0 {
 		s.mu.Unlock()
 		return
 	}
 	var few [4]*memstore.Body
-	bodies, ids := append(few[:0], s.toRelease...), s.toSettle
+	bodies, ids := append(few[:0], s.toRelease...), s.toCopy
 	clear(s.toRelease)
-	s.toRelease, s.toSettle = s.toRelease[:0], nil
+	s.toRelease, s.toCopy = s.toRelease[:0], nil
 	s.mu.Unlock()
 	for _, b := range bodies {
 		b.Release()
 	}
 	if len(ids) > 0 {
-		go s.settle(ids)
+		go s.copyIntoMemoryTier(ids)
 	}
 }
 
-// survive is deferred by work that no request is waiting on, so that a panic ends only that work.
-func (s *Store) survive() {
+// recoverPanic is deferred by work that no request is waiting on, so that a panic ends only that work.
+func (s *Store) recoverPanic() {
 	if value := recover(); value != nil {
 		s.opts.Panicked(value)
 	}
@@ -194,7 +196,7 @@ func (s *Store) survive() {
 func (s *Store) stamp(id segments.ID) *uint32 { return &s.changes[id%segments.ID(len(s.changes))] }
 
 func (s *Store) warn(message string, err error) {
-	s.complain.Do(func() { s.opts.Logger.Warn(message, "error", err) })
+	s.warnings.Do(func() { s.opts.Logger.Warn(message, "error", err) })
 }
 
 // Seconds returns a time as the controller counts it.

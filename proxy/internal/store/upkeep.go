@@ -11,12 +11,12 @@ import (
 	"mproxy/diskstore"
 )
 
-// upkeepInterval is how often time passes for an idle cache, and how much of
-// what the policies have learnt a crash can lose.
+// upkeepInterval is how often the controller's clock advances in an idle cache, and how often checkpoints are
+// taken. A crash loses up to this much of what the policies have learnt.
 const upkeepInterval = time.Second
 
-// keepUp runs until ctx ends.
-func (s *Store) keepUp(ctx context.Context) {
+// runUpkeep does the store's periodic work until ctx ends.
+func (s *Store) runUpkeep(ctx context.Context) {
 	for sleep(ctx, upkeepInterval) {
 		s.tick(s.opts.Now())
 		s.checkpoint()
@@ -25,12 +25,12 @@ func (s *Store) keepUp(ctx context.Context) {
 }
 
 func (s *Store) tick(now time.Time) {
-	defer s.survive()
+	defer s.recoverPanic()
 	s.mu.Lock()
 	defer s.unlock()
 	s.account(0)
 	s.apply(s.controller.Tick(Seconds(now)), 0, Entry{})
-	for range 4 * perHold {
+	for range 4 * entriesPerLock {
 		if _, e, ok := s.unmanaged.GetOldest(); !ok || !e.Obsolete(now) {
 			break
 		}
@@ -40,27 +40,27 @@ func (s *Store) tick(now time.Time) {
 
 // checkpoint queues what the policies have learnt.
 func (s *Store) checkpoint() {
-	const mostHolds = 1000
-	for i := 0; i < mostHolds && s.checkpointSome(); i++ { //nolint:revive // the condition does the work
+	const maxBatches = 1000
+	for i := 0; i < maxBatches && s.checkpointSome(); i++ { //nolint:revive // the condition does the work
 	}
 }
 
 func (s *Store) checkpointSome() (more bool) {
-	defer s.survive()
+	defer s.recoverPanic()
 	s.mu.Lock()
 	defer s.unlock()
-	return s.anyWritable() && s.controller.CheckpointSome(s.note, perHold/2)
+	return s.anyWritable() && s.controller.CheckpointSome(s.saveNote, entriesPerLock/2)
 }
 
 func (s *Store) anyWritable() bool {
 	return slices.ContainsFunc(s.volumes, func(v *volume) bool { return !v.failing() })
 }
 
-// Release writes what is queued and lets go of the disks, for another process to take.
-// From then on nothing is cached, since that one's purges would not reach it.
+// Release writes what is queued and closes the disks, so that another process can open them. From then on nothing
+// is cached, because that process's purges would not reach this store.
 func (s *Store) Release() error {
 	s.stop()
-	disks := s.letGo()
+	disks := s.detachDisks()
 	errs := make([]error, len(disks))
 	var closing sync.WaitGroup
 	for i, disk := range disks {
@@ -70,14 +70,14 @@ func (s *Store) Release() error {
 	return errors.Join(errs...)
 }
 
-func (s *Store) letGo() (disks []*diskstore.Store) {
+func (s *Store) detachDisks() (disks []*diskstore.Store) {
 	s.mu.Lock()
 	defer s.unlock()
 	if s.released {
 		return nil
 	}
 	if s.anyWritable() {
-		s.controller.Flush(s.note)
+		s.controller.Flush(s.saveNote)
 	}
 	s.released = true
 	s.opened.Purge()
@@ -93,21 +93,22 @@ func (s *Store) letGo() (disks []*diskstore.Store) {
 	return disks
 }
 
-// Close is Release, and frees the store.
+// Close calls Release, and then frees the store's memory.
 func (s *Store) Close() error {
-	err, tended := s.Release(), make(chan struct{})
+	err, stopped := s.Release(), make(chan struct{})
 	go func() {
-		s.tending.Wait()
-		close(tended)
+		s.background.Wait()
+		close(stopped)
 	}()
 	select {
-	case <-tended:
-	case <-time.After(longestRead): // a disk hangs
+	case <-stopped:
+	case <-time.After(diskReadTimeout): // a disk hangs
 	}
 	return errors.Join(err, s.memory.Close())
 }
 
-// SetBandwidth changes the budget of the disks together, and of each if there are as many as before.
+// SetBandwidth changes the combined budget of the disks. It also changes each disk's own budget, if cfg has the
+// same number of disks as before.
 func (s *Store) SetBandwidth(cfg *admission.Config) {
 	s.mu.Lock()
 	defer s.unlock()

@@ -15,15 +15,15 @@ import (
 )
 
 const (
-	// reopenInterval is how often a disk that could not be opened is tried again, and
-	// awaitInterval one that the process before this is about to let go of.
+	// reopenInterval is how often a disk that could not be opened is tried again. awaitInterval is used instead
+	// for a disk that the previous process is about to release.
 	reopenInterval, awaitInterval = 5 * time.Second, 10 * time.Millisecond
-	// longestAwait is the time that it gets for that. The folder may be some other mproxy's.
-	longestAwait = 15 * time.Second
-	// A sixteenth of memory, within these bounds, may wait to be written together.
-	leastGathered, mostGathered = 1 << 20, 16 << 20
-	// perHold bounds the entries that are dealt with while the lock is held once.
-	perHold = 512
+	// maxAwait bounds the wait for the previous process, since the folder may belong to an unrelated mproxy.
+	maxAwait = 15 * time.Second
+	// Writes are gathered into batches of up to a sixteenth of the memory size, within these bounds.
+	minWriteBatch, maxWriteBatch = 1 << 20, 16 << 20
+	// entriesPerLock bounds the entries that are processed each time the lock is held.
+	entriesPerLock = 512
 )
 
 // Disk is a folder for one of the cache's volumes.
@@ -32,25 +32,28 @@ type Disk struct {
 	Fault func(write bool) error
 }
 
-// volume is a disk as the store has it. The lock guards all but Disk, index, tried and notes.
+// volume is the store's state for one disk. The store's lock guards all but Disk, index, tried and notes.
 type volume struct {
 	Disk
 	index int
-	// tried is closed when the first attempt to open it has ended, with the error failure.
+	// tried is closed when the first attempt to open the disk has ended. failure is that attempt's error.
 	tried   chan struct{}
 	failure error
-	// notes ends once its notes have been read, or cannot be.
+	// notes is cancelled, by notesRead, once the disk's notes have been read or have proved unreadable.
 	notes     context.Context
 	notesRead context.CancelFunc
 
-	// store is set once it is open, restoring once the controller is being told what it holds, and loaded once that knows all.
+	// store is set once the disk is open. restoring is set when the controller starts to learn the disk's
+	// contents, and loaded when it knows them all.
 	store             *diskstore.Store
 	restoring, loaded bool
-	// trouble is why it is set aside: it is then neither read nor written.
+	// trouble is the reason why the disk is set aside, or nil. A disk that is set aside is neither read nor
+	// written.
 	trouble error
-	// owed are the purges that it has missed, and debts the prefixes that are noted for it on other disks.
-	debts          []string
-	owed           owedPurges
+	// missedPrefixes are the missed purges that are saved in notes on the other disks. pending are the missed
+	// purges that must still be applied to this disk.
+	missedPrefixes []string
+	pending        pendingPurges
 	unwrittenBytes int64
 }
 
@@ -58,33 +61,33 @@ func (v *volume) ready() bool { return v.loaded && v.trouble == nil }
 
 func (v *volume) failing() bool { return !v.ready() || v.store.Failing() }
 
-// isDiskTrouble reports whether an error is the disk's, and so may pass.
+// isDiskTrouble reports whether an error comes from the disk and not from the settings, and so may be temporary.
 func isDiskTrouble(err error) bool {
 	return errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EROFS) || errors.Is(err, syscall.EIO) || errors.Is(err, syscall.EDQUOT)
 }
 
-// openDisks starts to look after each disk, and waits a moment for them. A mistake in the settings
-// that shows by then is an error, unless another disk may serve.
+// openDisks starts a goroutine for each disk, and waits up to StartPatience for the disks to open. It returns an
+// error only if every disk has by then failed because of a mistake in the settings.
 func (s *Store) openDisks(ctx context.Context) error {
-	patience, cancel := context.WithTimeout(ctx, s.opts.StartPatience)
+	waiting, cancel := context.WithTimeout(ctx, s.opts.StartPatience)
 	defer cancel()
 	for _, v := range s.volumes {
-		s.tending.Go(func() { s.tend(ctx, v) })
+		s.background.Go(func() { s.runDisk(ctx, v) })
 	}
-	var mistakes []error
+	var configErrors []error
 	for _, v := range s.volumes {
 		select {
 		case <-v.tried:
 			if v.failure != nil && !isDiskTrouble(v.failure) {
-				mistakes = append(mistakes, v.failure)
+				configErrors = append(configErrors, v.failure)
 			}
-		case <-patience.Done():
+		case <-waiting.Done():
 		}
 	}
-	if len(mistakes) < len(s.volumes) {
+	if len(configErrors) < len(s.volumes) {
 		return nil
 	}
-	return errors.Join(mistakes...)
+	return errors.Join(configErrors...)
 }
 
 // AwaitDisks returns once each disk has been tried, or ctx has ended.
@@ -97,9 +100,10 @@ func (s *Store) AwaitDisks(ctx context.Context) {
 	}
 }
 
-// tend opens a disk, and then watches over it. It alone may hang on that disk.
-func (s *Store) tend(ctx context.Context, v *volume) {
-	defer s.survive()
+// runDisk opens a disk and then monitors it. Each disk has its own goroutine, so that one that hangs does not hold
+// up the others.
+func (s *Store) runDisk(ctx context.Context, v *volume) {
+	defer s.recoverPanic()
 	v.failure = s.openDisk(ctx, v, true)
 	v.notesRead()
 	close(v.tried)
@@ -118,9 +122,9 @@ func (s *Store) tend(ctx context.Context, v *volume) {
 		}
 	}
 	for check := (scrubber{}); sleep(ctx, upkeepInterval); {
-		if s.watch(ctx, v) {
-			s.clearDebts(ctx, v)
-			s.keepRoom(ctx, v)
+		if s.checkHealth(ctx, v) {
+			s.clearMissedPurges(ctx, v)
+			s.fitToFileSystem(ctx, v)
 			s.scrub(v, &check)
 		}
 	}
@@ -139,12 +143,12 @@ func sleep(ctx context.Context, d time.Duration) bool {
 // openDisk opens a disk and tells the controller what it holds, a little at a time, while requests are served.
 // What the policies had learnt is recalled only at the first try; later it would be out of date.
 func (s *Store) openDisk(ctx context.Context, v *volume, first bool) error {
-	gather := min(max(s.opts.Cache.MemorySize/16, leastGathered), mostGathered) / int64(len(s.volumes))
+	gather := min(max(s.opts.Cache.MemorySize/16, minWriteBatch), maxWriteBatch) / int64(len(s.volumes))
 	opts := diskstore.Options{Size: s.opts.Cache.Volumes[v.index].Size, Gather: gather, Logger: s.opts.Logger, Fault: v.Fault}
 	disk, err := diskstore.Open(v.Path, opts)
-	patience, cancel := context.WithTimeout(ctx, longestAwait)
+	waiting, cancel := context.WithTimeout(ctx, maxAwait)
 	defer cancel()
-	for first && s.opts.AwaitFolders && errors.Is(err, diskstore.ErrInUse) && sleep(patience, awaitInterval) {
+	for first && s.opts.AwaitFolders && errors.Is(err, diskstore.ErrInUse) && sleep(waiting, awaitInterval) {
 		disk, err = diskstore.Open(v.Path, opts)
 	}
 	if err == nil && !s.attach(v, disk, diskstore.Overhead(opts.Size)) {
@@ -155,16 +159,16 @@ func (s *Store) openDisk(ctx context.Context, v *volume, first bool) error {
 		return err
 	}
 	err = disk.Notes(func(key string, value []byte) {
-		if path, isDebt := strings.CutPrefix(key, debtMark); isDebt {
-			s.inheritDebts(path, value)
+		if path, isMissedPurges := strings.CutPrefix(key, missedPurgesKeyPrefix); isMissedPurges {
+			s.loadMissedPurges(path, value)
 		} else if first || key[0] == 'k' { // pins always count
 			s.recall(key, value)
 		}
 	})
 	s.awaitNotes(ctx, v)
-	batch := make([]diskstore.Summary, 0, perHold)
+	batch := make([]diskstore.Summary, 0, entriesPerLock)
 	err = errors.Join(err, disk.Find("", func(e diskstore.Summary) {
-		if batch = append(batch, e); len(batch) == perHold {
+		if batch = append(batch, e); len(batch) == entriesPerLock {
 			s.restore(v, batch, false)
 			batch = batch[:0]
 		}
@@ -198,7 +202,7 @@ func (s *Store) restore(v *volume, batch []diskstore.Summary, last bool) {
 	defer s.unlock()
 	for _, e := range batch {
 		switch id := segments.ID(e.ID); {
-		case v.owed.has(e.Key):
+		case v.pending.has(e.Key):
 			v.store.Remove(e.ID)
 			s.apply(s.controller.Pin(id, false), 0, Entry{})
 		case s.controller.Where(id) != admission.Origin || s.unmanaged.Contains(id): // a later copy came meanwhile
@@ -211,17 +215,18 @@ func (s *Store) restore(v *volume, batch []diskstore.Summary, last bool) {
 		}
 	}
 	if last {
-		if v.loaded = true; v.trouble == nil { // or some came too late for the first entries
-			v.owed = owedPurges{}
+		if v.loaded = true; v.trouble == nil { // otherwise some purges arrived too late for the first entries, and must stay pending
+			v.pending = pendingPurges{}
 		}
 		s.account(0)
-		s.controller.CheckpointSome(s.note, 0) // from now on, changes are tracked
+		s.controller.CheckpointSome(s.saveNote, 0) // from now on, changes are tracked
 	}
 	s.apply(s.controller.Tick(Seconds(s.opts.Now())), 0, Entry{})
 }
 
-// note saves what the policies have learnt on every disk that works, so that none is needed for it.
-func (s *Store) note(key string, value []byte) {
+// saveNote saves a note, such as what the policies have learnt, on every disk that works, so that it survives the
+// loss of any one.
+func (s *Store) saveNote(key string, value []byte) {
 	for _, v := range s.volumes {
 		if !v.failing() {
 			v.store.SetNote(key, value)
