@@ -23,7 +23,7 @@ const (
 	maxLogBacklog = 16 << 20
 )
 
-// accessLog writes a line of JSON for each request, off the request's path.
+// accessLog writes a line of JSON for each request. It writes in the background, so requests never wait for it.
 type accessLog struct {
 	out           io.Writer
 	log           *slog.Logger
@@ -92,7 +92,7 @@ func (l *accessLog) record(x *exchange, now func() time.Time) {
 	l.mu.lines = append(l.mu.lines, x.fields...)
 }
 
-// misplacedQuery is one that has become part of a refused path, and may hold a token.
+// misplacedQuery matches a query that has become part of the path of a refused request. It may hold a token.
 var misplacedQuery = regexp.MustCompile(`(&|%3[fF])[\w-]+(=|%3[dD]).*`)
 
 func appendLogLine(b []byte, x *exchange, end time.Time) []byte {
@@ -127,7 +127,7 @@ func appendLogLine(b []byte, x *exchange, end time.Time) []byte {
 	if x.Place.Live {
 		b = append(b, `,"live":true`...)
 	}
-	if place := &x.Place; place.Listed && place.File != 0 { // a replay has no manifests to learn it from
+	if place := &x.Place; place.Listed && place.File != 0 { // a replay of the log has no manifests to learn the place from
 		text(`,"place":{"title":`, place.TitleName)
 		b = append(strconv.AppendUint(append(b, `,"file":"`...), uint64(place.File), 16), '"')
 		number(`,"position":`, place.Position)

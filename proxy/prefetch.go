@@ -15,15 +15,16 @@ import (
 )
 
 const (
-	// maxPrefetches bounds those under way. What has arrived waits at the controller's
-	// edge, which bounds its bytes.
+	// maxPrefetches bounds the prefetches in progress. Pieces that have arrived wait in the controller's live
+	// edge, which bounds their bytes.
 	maxPrefetches = 16
-	// A viewer who has to wait doubles its depth up to maxDepth, and one who does not lowers it.
+	// A viewer's depth is how many pieces are fetched ahead of it. The depth doubles, up to maxDepth, when the
+	// viewer has to wait for a prefetched piece, and otherwise falls.
 	maxDepth = 8
-	// No prefetch starts while this many fetches are running for each two cores.
+	// No prefetch starts while busyOrigin fetches are running for every two cores.
 	busyOrigin = 64
-	// A title backs off once under half of its last few dozen prefetches were used.
-	// It then tries one in eight, to see whether that has changed.
+	// Prefetching for a title backs off once fewer than half of its last few dozen prefetches were used. One in
+	// probeEvery is then still made, to see whether that has changed.
 	scoreKept, scoreGrace, probeEvery = 0.97, 12, 8
 	// maxRemembered bounds each table of pieces, titles and viewers.
 	maxRemembered = 20_000
@@ -33,12 +34,13 @@ const (
 type prefetcher struct {
 	mu       sync.Mutex
 	underWay map[segments.ID]bool
-	// awaited has the score that each prefetched piece will add to, once it is asked for.
+	// awaited maps each prefetched piece that has not been requested yet to the score that its request will raise.
 	awaited *lru.Table[segments.ID, *score]
 	scores  *lru.Table[segments.ID, *score] // by title
 	depths  *lru.Table[segments.ID, int]    // by client and file
 }
 
+// score counts, with decay, how many of a title's prefetches were started and how many were used.
 type score struct {
 	started, used float64
 	declined      int
@@ -55,14 +57,14 @@ func newPrefetcher() *prefetcher {
 func (pf *prefetcher) arrived(r *fill.Request, id segments.ID, cached bool) int {
 	pf.mu.Lock()
 	defer pf.mu.Unlock()
-	s, awaited := pf.awaited.Peek(id)
-	if awaited {
+	s, prefetched := pf.awaited.Peek(id)
+	if prefetched {
 		s.used++
 		pf.awaited.Remove(id)
 	}
 	viewer := r.Client.ID.With(r.Place.File)
 	depth, _ := pf.depths.Get(viewer)
-	if awaited && !cached {
+	if prefetched && !cached {
 		depth = min(2*depth+2, maxDepth)
 	} else {
 		depth = max(depth-1, 1)
@@ -71,8 +73,9 @@ func (pf *prefetcher) arrived(r *fill.Request, id segments.ID, cached bool) int 
 	return depth
 }
 
-// permit lets a prefetch start, unless it has already, too many have, or the title's
-// are being wasted. One that it permits must be finished.
+// permit reports whether a prefetch may start. It refuses if the piece is already being prefetched, if too many
+// prefetches are running, or if the title's prefetches are being wasted. If it returns true, the caller must call
+// finish.
 func (pf *prefetcher) permit(title, id segments.ID) bool {
 	pf.mu.Lock()
 	defer pf.mu.Unlock()
@@ -102,21 +105,22 @@ func (pf *prefetcher) finish(id segments.ID) {
 	delete(pf.underWay, id)
 }
 
-// prefetchAhead fetches what follows a viewer's request, by its player's word or by the manifest.
+// prefetchAhead fetches the pieces that follow a viewer's request, as named by the player's CMCD data or by the
+// manifest.
 func (p *Proxy) prefetchAhead(r *fill.Request, first object.Piece) {
 	if p.prefetcher == nil || !r.Route.Prefetch || r.Method != http.MethodGet || !r.Place.Kind.IsMedia() {
 		return
 	}
 	target := withoutCMCD(r.Target)
 	_, query, _ := strings.Cut(target, "?")
-	next, large := p.store.Next(r.Place, query, maxDepth), p.store.Head(first.Base)
+	next, head := p.store.Next(r.Place, query, maxDepth), p.store.Head(first.Base)
 	depth := p.prefetcher.arrived(r, first.ID(), p.store.Presence(first).Stored)
 	switch {
 	case len(r.CMCD.Next) > 0 && !r.Ranged:
 		p.prefetchReferences(r, r.CMCD.Next[:min(len(r.CMCD.Next), object.MaxHints)], "")
-	case first.Block != object.Whole && large != nil && r.Span.First >= 0 && r.Span.Last < large.Size-1:
+	case first.Block != object.Whole && head != nil && r.Span.First >= 0 && r.Span.Last < head.Size-1:
 		last := r.Span.Last / segments.BlockSize
-		for block := last + 1; block <= min(last+int64(depth), (large.Size-1)/segments.BlockSize); block++ {
+		for block := last + 1; block <= min(last+int64(depth), (head.Size-1)/segments.BlockSize); block++ {
 			p.prefetch(r, target, httpcache.Range{First: block * segments.BlockSize, Last: (block+1)*segments.BlockSize - 1})
 		}
 	case syntax.Path(r.Key) != syntax.Path(target) && !r.Ranged: // the listed paths lack this viewer's token
@@ -138,7 +142,7 @@ func (p *Proxy) prefetchHinted(r *fill.Request, o *object.Object) {
 	}
 }
 
-// prefetchReferences resolves references, giving query to any that has none of its own.
+// prefetchReferences prefetches each reference, adding query to any that has none of its own.
 func (p *Proxy) prefetchReferences(r *fill.Request, references []string, query string) {
 	for _, reference := range references {
 		if target, ok := r.Resolve(reference); ok {
@@ -150,7 +154,8 @@ func (p *Proxy) prefetchReferences(r *fill.Request, references []string, query s
 	}
 }
 
-// prefetch starts to fetch media from the viewer's own origin, if that is worth it and harms nobody.
+// prefetch starts to fetch media from the same origin as the viewer's request, if that is likely to be useful and
+// there is spare capacity.
 func (p *Proxy) prefetch(viewer *fill.Request, target string, span httpcache.Range) {
 	r, err := p.ownRequest(viewer.Host, target, viewer, fill.ToPrefetch)
 	if err != nil || r.Route != viewer.Route {
@@ -160,18 +165,18 @@ func (p *Proxy) prefetch(viewer *fill.Request, target string, span httpcache.Ran
 		r.Span, r.Ranged = span, true
 	}
 	first := p.filler.Locate(r)
-	at := p.store.Presence(first)
-	idle := !at.Stored && !at.Fetching && at.Spare && at.Flights < busyOrigin*max(runtime.GOMAXPROCS(0)/2, 1) && p.filler.WorthPrefetching(r)
+	presence := p.store.Presence(first)
+	canStart := !presence.Stored && !presence.Fetching && presence.Spare && presence.Flights < busyOrigin*max(runtime.GOMAXPROCS(0)/2, 1) && p.filler.WorthPrefetching(r)
 	// A player could name a whole film, so no more than a block of one is fetched.
 	if r.Place.File == 0 && span == httpcache.Whole && r.Place.Kind == segments.Media {
 		r.Span, r.Ranged, first.Block = httpcache.Range{Last: segments.BlockSize - 1}, true, 0
 	}
-	if !idle || !r.Place.Kind.IsMedia() || !p.prefetcher.permit(viewer.Route.Scope.With(viewer.Place.Title), first.ID()) {
+	if !canStart || !r.Place.Kind.IsMedia() || !p.prefetcher.permit(viewer.Route.Scope.With(viewer.Place.Title), first.ID()) {
 		return
 	}
 	p.count.prefetches.Add(1)
 	p.spawn(func() {
 		defer p.prefetcher.finish(first.ID())
-		_, _, _ = p.load(p.ctx, r, first) // the viewer's own request will meet any error
+		_, _, _ = p.load(p.ctx, r, first) // any error will recur on the viewer's own request, and is handled there
 	})
 }

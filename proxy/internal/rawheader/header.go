@@ -14,8 +14,8 @@ import (
 // exactly as it was sent. fasthttp's own view would parse cookies and write them anew.
 type Header []byte
 
-// New takes over a block of lines as they came. It gives the names their
-// canonical case and joins folded lines (RFC 9112, section 5.2), in place.
+// New takes ownership of raw header lines, as they were received. It gives the names their canonical case and
+// joins folded lines (RFC 9112, section 5.2), in place.
 func New(raw []byte) Header {
 	for at := 0; at < len(raw); {
 		for upper := true; at < len(raw) && raw[at] != ':' && raw[at] != '\n'; at++ {
@@ -74,7 +74,7 @@ func (h Header) All() iter.Seq2[[]byte, []byte] {
 	}
 }
 
-// Edit returns a copy with each field's value as change gives it, or without the field.
+// Edit returns a copy in which each field has the value that change returns. A field is left out if keep is false.
 func (h Header) Edit(change func(name, value string) (_ string, keep bool)) Header {
 	edited := make(Header, 0, len(h))
 	for name, value := range h.All() {
@@ -85,7 +85,7 @@ func (h Header) Edit(change func(name, value string) (_ string, keep bool)) Head
 	return edited
 }
 
-// trim removes HTTP's white space, and nothing else that Unicode calls so.
+// trim removes HTTP's white space from both ends. Unlike bytes.TrimSpace, it leaves other Unicode spaces.
 func trim(b []byte) []byte {
 	for len(b) > 0 && b[0] <= ' ' {
 		b = b[1:]
@@ -107,7 +107,7 @@ func (h Header) Values(canonical string) []string {
 	return lines
 }
 
-// Get returns the lines of a field as one.
+// Get returns all the values of a field, joined by commas.
 func (h Header) Get(canonical string) string { return strings.Join(h.Values(canonical), ", ") }
 
 // HTTP returns the fields that can be sent on. One whose name or value HTTP does not

@@ -1,6 +1,6 @@
-// Package shadow plays live traffic through caches that hold no bytes, to show what other
-// policies and sizes would have done. It works off the requests' path, on a sample of the
-// titles once there is much traffic, with each cache shrunk to match.
+// Package shadow runs live traffic through simulated caches that hold no bytes, to show what other policies and
+// sizes would have done. It runs in the background, so requests do not wait for it. Under heavy traffic it
+// simulates only a sample of the titles, and shrinks each cache in proportion.
 package shadow
 
 import (
@@ -18,21 +18,21 @@ import (
 
 const (
 	interval = 100 * time.Millisecond
-	// The sample is halved when more than mostInWindow requests are in it within a window,
-	// or when a cache holds mostHeld objects more than at the last halving.
-	window, mostInWindow = 5 * time.Second, 20_000
-	mostHeld             = 300_000
-	// An estimate needs these requests, and if it rests on a sample, these titles.
-	fewestRequests, fewestTitles = 500, 30
+	// The sample is halved when more than maxInWindow requests are in it within a window,
+	// or when a cache holds maxHeldGrowth objects more than at the last halving.
+	window, maxInWindow = 5 * time.Second, 20_000
+	maxHeldGrowth       = 300_000
+	// An estimate needs at least minRequests requests. If it is based on a sample, it also needs minTitles titles.
+	minRequests, minTitles = 500, 30
 )
 
-// The caches.
+// These constants index the simulated caches.
 const (
 	lru = iota
-	half
-	same
-	double
-	caches
+	halfDisk
+	sameDisk
+	doubleDisk
+	cacheCount
 )
 
 // Estimates are what other caches would have done since the start.
@@ -49,7 +49,7 @@ type Estimates struct {
 	DoubleDiskRatio float64 `json:"double_disk_byte_hit_ratio"`
 }
 
-// Event is a piece that a viewer has been sent.
+// Event describes a piece that was sent to a viewer.
 type Event struct {
 	admission.Request
 	Client      segments.Client
@@ -60,8 +60,8 @@ type Event struct {
 type cache struct {
 	*admission.Controller
 	cfg admission.Config
-	// missed is the bytes that it has fetched.
-	missed int64
+	// missedBytes counts the bytes that this cache would have fetched from the origin.
+	missedBytes int64
 }
 
 // Caches are the shadow caches. They are safe for concurrent use.
@@ -74,17 +74,18 @@ type Caches struct {
 	}
 
 	mu             sync.Mutex
-	caches         [caches]cache
+	caches         [cacheCount]cache
 	tracker        segments.Tracker
 	spare          []Event
 	requests, sent int64
 	titles         map[segments.ID]bool // some of those sampled
-	// inWindow counts the requests since windowStart. heldBefore is what was held at the last halving.
-	inWindow, heldBefore int64
-	windowStart          float64
+	// inWindow counts the requests since windowStart. heldAtLastHalving is the number of objects that the largest
+	// cache held when the sample was last halved.
+	inWindow, heldAtLastHalving int64
+	windowStart                 float64
 }
 
-// New returns the shadows of a cache.
+// New returns the shadow caches for a real cache with the given configuration.
 func New(cfg admission.Config) *Caches {
 	c := &Caches{titles: map[segments.ID]bool{}}
 	cfg.EdgeFloor, cfg.Cost = admission.StandardEdgeFloor, func(level admission.Level, size int64) int64 {
@@ -93,7 +94,7 @@ func New(cfg admission.Config) *Caches {
 		}
 		return size
 	}
-	for i, halves := range [caches]int64{lru: 2, half: 1, same: 2, double: 4} {
+	for i, halves := range [cacheCount]int64{lru: 2, halfDisk: 1, sameDisk: 2, doubleDisk: 4} {
 		own := cfg
 		own.Volumes, own.DiskSize = nil, cfg.DiskSize/2*halves
 		if i == lru {
@@ -112,19 +113,19 @@ func (c *cache) shrink(halvings uint32) {
 	c.SetBandwidth(c.cfg.Bandwidth/float64(uint64(1)<<halvings), c.cfg.WriteBandwidth/float64(uint64(1)<<halvings))
 }
 
-// Samples reports whether the requests for a title, or for an object that has none, are wanted.
+// Samples reports whether a title, or an object that has no title, is in the sample.
 func (c *Caches) Samples(id segments.ID) bool { return id.With(2)&(1<<c.halvings.Load()-1) == 0 }
 
 // Add queues an event that is in the sample.
 func (c *Caches) Add(e *Event) {
 	c.queue.Lock()
 	defer c.queue.Unlock()
-	if len(c.queue.events) < mostInWindow {
+	if len(c.queue.events) < maxInWindow {
 		c.queue.events = append(c.queue.events, *e)
 	}
 }
 
-// Run plays what is queued until ctx ends.
+// Run simulates the queued events until ctx ends.
 func (c *Caches) Run(ctx context.Context) {
 	ticker := time.NewTicker(interval)
 	defer ticker.Stop()
@@ -133,23 +134,23 @@ func (c *Caches) Run(ctx context.Context) {
 		case <-ctx.Done():
 			return
 		case <-ticker.C:
-			c.catchUp()
+			c.drainQueue()
 		}
 	}
 }
 
-func (c *Caches) catchUp() {
+func (c *Caches) drainQueue() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.queue.Lock()
 	c.spare, c.queue.events = c.queue.events, c.spare[:0]
 	c.queue.Unlock()
 	for i := range c.spare {
-		c.play(&c.spare[i])
+		c.simulate(&c.spare[i])
 	}
-	held := c.caches[double].Stats()
-	if objects := held.Disk.Segments + held.Memory.Segments; c.inWindow > mostInWindow || objects > mostHeld+c.heldBefore {
-		c.inWindow, c.heldBefore = 0, objects
+	held := c.caches[doubleDisk].Stats()
+	if objects := held.Disk.Segments + held.Memory.Segments; c.inWindow > maxInWindow || objects > maxHeldGrowth+c.heldAtLastHalving {
+		c.inWindow, c.heldAtLastHalving = 0, objects
 		clear(c.titles)
 		halvings := c.halvings.Add(1)
 		for i := range c.caches {
@@ -158,11 +159,11 @@ func (c *Caches) catchUp() {
 	}
 }
 
-func (c *Caches) play(e *Event) {
+func (c *Caches) simulate(e *Event) {
 	if e.Now-c.windowStart > window.Seconds() {
 		c.windowStart, c.inWindow = e.Now, 0
 	}
-	if len(c.titles) < fewestTitles {
+	if len(c.titles) < minTitles {
 		c.titles[cmp.Or(e.Place.Title, e.ID)] = true
 	}
 	c.inWindow, c.requests, c.sent = c.inWindow+1, c.requests+1, c.sent+e.Sent
@@ -170,9 +171,9 @@ func (c *Caches) play(e *Event) {
 	for i := range c.caches {
 		cache := &c.caches[i]
 		if e.Uncacheable {
-			cache.missed += e.Size
+			cache.missedBytes += e.Size
 		} else if plan := cache.Lookup(&e.Request); plan.From == admission.Origin {
-			cache.missed += e.Size
+			cache.missedBytes += e.Size
 			if plan.Unread == admission.Admitted {
 				cache.Admit(&e.Request)
 			}
@@ -182,25 +183,25 @@ func (c *Caches) play(e *Event) {
 
 // Estimate returns the estimates, given the bytes that the real cache has served and its byte hit ratio.
 func (c *Caches) Estimate(served int64, ratio float64) Estimates {
-	c.catchUp()
+	c.drainQueue()
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	halvings := c.halvings.Load()
 	e := Estimates{Sample: 1 / float64(uint64(1)<<halvings)}
-	// Until as much as the disk holds has passed, all caches do alike.
-	e.Enough = c.requests >= fewestRequests && c.sent > 0 && served >= c.caches[same].cfg.DiskSize && (halvings == 0 || len(c.titles) >= fewestTitles)
+	// All the caches behave alike until the traffic served would have filled the disk.
+	e.Enough = c.requests >= minRequests && c.sent > 0 && served >= c.caches[sameDisk].cfg.DiskSize && (halvings == 0 || len(c.titles) >= minTitles)
 	if !e.Enough {
 		return e
 	}
-	of := func(i int) float64 {
-		missed := float64(c.caches[i].missed) / float64(c.sent)
-		if halvings > 0 { // a sample's luck in popular titles is much the same for every cache
-			missed += 1 - ratio - float64(c.caches[same].missed)/float64(c.sent)
+	hitRatio := func(i int) float64 {
+		missed := float64(c.caches[i].missedBytes) / float64(c.sent)
+		if halvings > 0 { // sampling error is much the same for every cache, so correct it by the real ratio
+			missed += 1 - ratio - float64(c.caches[sameDisk].missedBytes)/float64(c.sent)
 		}
 		return min(max(1-missed, 0), 1)
 	}
-	e.LRURatio, e.HalfDiskRatio, e.DoubleDiskRatio = of(lru), of(half), of(double)
-	written := float64(c.caches[lru].Stats().Disk.WrittenBytes) / float64(max(c.caches[lru].missed, 1))
+	e.LRURatio, e.HalfDiskRatio, e.DoubleDiskRatio = hitRatio(lru), hitRatio(halfDisk), hitRatio(doubleDisk)
+	written := float64(c.caches[lru].Stats().Disk.WrittenBytes) / float64(max(c.caches[lru].missedBytes, 1))
 	e.LRUWritten = int64(written * (1 - e.LRURatio) * float64(served))
 	return e
 }
