@@ -55,6 +55,8 @@ func (*nobody) Flush()                        {}
 func (*nobody) Finish()                       {}
 func (n *nobody) Abort()                      { n.broken = true }
 
+func (n *nobody) Context() context.Context { return n.ctx }
+
 func (n *nobody) Send(_ *memstore.Body, _, bytes int64) (int64, error) { return bytes, n.ctx.Err() }
 
 // load brings what a request asks for through the cache. It returns the size, and the piece that it began with.

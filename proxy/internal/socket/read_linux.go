@@ -19,11 +19,23 @@ type reading struct {
 	err    error
 	// It is due by deadline. The runtime's timer is set to armed.
 	deadline, armed time.Time
+	noWait          bool
 }
 
 // ReadBy is a cheaper SetReadDeadline, for the reader to call between reads. The runtime's
 // timer is left alone until a read must wait, and even then if it will merely fire early.
 func (c *Conn) ReadBy(t time.Time) { c.in.deadline = t }
+
+// ClearReadDeadline removes the deadline from the runtime's timer too. Until the next ReadBy,
+// another goroutine can then interrupt a read with SetReadDeadline. The reader must call
+// ClearReadDeadline again after such an interruption.
+func (c *Conn) ClearReadDeadline() error {
+	c.in.deadline = time.Time{}
+	return c.arm()
+}
+
+// ReadWithoutWaiting sets whether a read that finds nothing fails at once, with os.ErrDeadlineExceeded.
+func (c *Conn) ReadWithoutWaiting(on bool) { c.in.noWait = on }
 
 // Read implements io.Reader.
 func (c *Conn) Read(p []byte) (int, error) {
@@ -54,6 +66,8 @@ func (c *Conn) receive(fd uintptr) bool {
 		switch {
 		case errno == unix.EINTR:
 			continue
+		case errno == unix.EAGAIN && in.noWait:
+			in.err = os.ErrDeadlineExceeded
 		case errno == unix.EAGAIN:
 			if !in.deadline.IsZero() && (in.armed.IsZero() || in.deadline.Before(in.armed)) {
 				in.err = c.arm()

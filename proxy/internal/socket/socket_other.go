@@ -17,6 +17,12 @@ func New(net.Conn, time.Duration) *Conn { return nil }
 // ReadBy is never called.
 func (*Conn) ReadBy(time.Time) {}
 
+// ClearReadDeadline is never called.
+func (*Conn) ClearReadDeadline() error { return errors.ErrUnsupported }
+
+// ReadWithoutWaiting is never called.
+func (*Conn) ReadWithoutWaiting(bool) {}
+
 // Send is never called.
 func (*Conn) Send(_, _, _ []byte) error { return errors.ErrUnsupported }
 

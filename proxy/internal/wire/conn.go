@@ -50,17 +50,38 @@ type conn struct {
 	chunked  bool
 	closing  bool
 	err      error
+	header   headerState
+	// onlyReads is set if the request may be dropped when the viewer hangs up.
+	onlyReads bool
+	// watch is nil until the handler calls Context.
+	watch *watch
+
+	// sending keeps a watch's probe apart from other writes.
+	sending struct {
+		sync.Mutex
+		// prefixSent is set while the viewer has statusPrefix, but not the rest of that line.
+		prefixSent bool
+	}
 }
 
+// headerState says how far the header of the final reply has got. A 1xx response does not change it.
+type headerState uint8
+
+const (
+	headerNotWritten headerState = iota
+	headerPending
+	headerSent
+)
+
+// statusPrefix is how every response starts, whatever its status.
+const statusPrefix = "HTTP/1.1 "
+
 func (c *conn) Read(p []byte) (n int, err error) {
-	switch {
-	case len(c.unread) > 0:
+	if len(c.unread) > 0 {
 		n = copy(p, c.unread)
 		c.unread = c.unread[n:]
-	case c.socket == nil || c.gather != nil:
-		n, err = c.Conn.Read(p)
-	default:
-		n, err = c.socket.Read(p)
+	} else {
+		n, err = c.receive(p)
 	}
 	if c.large || bytes.HasSuffix(p[:n], endOfHeader) {
 		c.recent = nil
@@ -68,6 +89,14 @@ func (c *conn) Read(p []byte) (n int, err error) {
 		c.recent = append(lastOf(c.recent), lastOf(p[:n])...)
 	}
 	return n, err
+}
+
+// receive reads new bytes from the viewer, through TLS if there is any.
+func (c *conn) receive(p []byte) (int, error) {
+	if c.socket == nil || c.gather != nil {
+		return c.Conn.Read(p)
+	}
+	return c.socket.Read(p)
 }
 
 var endOfHeader = []byte("\r\n\r\n")
@@ -111,7 +140,7 @@ func (c *conn) Interim(status int, fields []byte) {
 }
 
 func appendStatus(b []byte, status int) []byte {
-	b = strconv.AppendInt(append(b, "HTTP/1.1 "...), int64(status), 10)
+	b = strconv.AppendInt(append(b, statusPrefix...), int64(status), 10)
 	return append(append(append(b, ' '), http.StatusText(status)...), "\r\n"...)
 }
 
@@ -134,7 +163,7 @@ func (c *conn) Head(status int, fields []byte, length int64) {
 	} else if c.http10 {
 		b = append(b, "Connection: keep-alive\r\n"...)
 	}
-	c.pending = append(b, "\r\n"...)
+	c.pending, c.header = append(b, "\r\n"...), headerPending
 }
 
 var crlf = []byte("\r\n")
@@ -159,8 +188,9 @@ func (c *conn) Send(body *memstore.Body, offset, n int64) (sent int64, err error
 	} else if body.File == nil || c.socket == nil || c.chunked || c.err != nil {
 		return body.CopyRange(c, offset, n)
 	}
+	c.beginSending()
+	defer c.endSending()
 	sent, c.err = c.socket.SendFile(c.pending, socket.Section{File: body.File, Offset: body.Offset + offset, Length: n, InMemory: body.InMemory()})
-	c.pending = c.pending[:0]
 	return sent, c.err
 }
 
@@ -188,6 +218,8 @@ func (c *conn) Abort() {
 
 // transmit sends the pending framing, then body, then tail.
 func (c *conn) transmit(body, tail []byte) error {
+	c.beginSending()
+	defer c.endSending()
 	const small = 2 << 10
 	if len(body) <= small { // one piece is cheaper to send, and makes one TLS record
 		c.pending, body, tail = append(append(c.pending, body...), tail...), nil, nil
@@ -199,8 +231,27 @@ func (c *conn) transmit(body, tail []byte) error {
 	default:
 		c.err = c.writeSlowly(body, tail)
 	}
-	c.pending = c.pending[:0]
 	return c.err
+}
+
+// beginSending must come before the pending framing is sent, and endSending after.
+func (c *conn) beginSending() {
+	if c.header == headerPending {
+		c.header = headerSent
+		if c.watch != nil {
+			c.watch.stop()
+			c.watch.startAfterHeader()
+		}
+	}
+	c.sending.Lock()
+	if c.sending.prefixSent {
+		c.pending, c.sending.prefixSent = bytes.TrimPrefix(c.pending, []byte(statusPrefix)), false
+	}
+}
+
+func (c *conn) endSending() {
+	c.pending = c.pending[:0]
+	c.sending.Unlock()
 }
 
 // writeSlowly is the way for TLS and for other systems.

@@ -60,7 +60,7 @@ func (s *Server) handle(r *Request, w Writer) {
 		next.lastUsed.Store(time.Now().UnixNano())
 		if c, err := next.dial(); err == nil {
 			defer c.Close()
-			defer context.AfterFunc(s.ended, func() { _ = c.Close() })()
+			defer context.AfterFunc(w.Context(), func() { _ = c.Close() })()
 			relay(c, r, w)
 			return
 		}

@@ -47,6 +47,7 @@ func begin(ctx *fasthttp.RequestCtx) *conn {
 	c, _ := ctx.Conn().(readOnly)
 	h := &ctx.Request.Header
 	c.http10, c.bodyless, c.closing = !h.IsHTTP11(), h.IsHead(), h.ConnectionClose()
+	c.header = headerNotWritten
 	return c.conn
 }
 
@@ -76,6 +77,8 @@ func (s *Server) serveHTTP1(ctx *fasthttp.RequestCtx) {
 			}
 		}()
 	}
+	c.onlyReads = r.onlyReads()
+	defer c.endWatch()
 	s.handle(r, c)
 	if c.closing || c.err != nil {
 		ctx.SetConnectionClose()

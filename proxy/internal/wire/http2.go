@@ -126,13 +126,16 @@ func (s *Server) serveHTTP2(w http.ResponseWriter, req *http.Request) {
 	}
 	defer s.serving.Done()
 	c, _ := req.Context().Value(connKey{}).(http2Conn)
-	out := &http2Writer{w: w, control: http.NewResponseController(w), timeout: c.timeout, gather: c.gather}
+	out := &http2Writer{w: w, control: http.NewResponseController(w), timeout: c.timeout, gather: c.gather, serverEnded: s.ended}
 	r := Request{Method: req.Method, Host: req.Host, Target: req.RequestURI, Peer: c.peer, Header: rawheader.Of(req.Header)}
 	if req.ContentLength != 0 {
 		body := &upload{stream: req.Body, setDeadline: out.control.SetReadDeadline, timeout: c.timeout}
 		r.Body, r.Length = body, req.ContentLength
 		defer body.end()
 		defer req.Body.Close() // first, to wake a read that is waiting
+	}
+	if r.onlyReads() {
+		out.streamEnded = req.Context()
 	}
 	s.handle(&r, out)
 	if out.broken {
@@ -148,6 +151,22 @@ type http2Writer struct {
 	// left is the bytes of the body still to come, or -1.
 	left   int64
 	broken bool
+	// streamEnded is nil for a request that must go on without its viewer.
+	serverEnded, streamEnded context.Context
+	// eitherEnded is made by the first call to Context.
+	eitherEnded context.Context
+}
+
+func (r *http2Writer) Context() context.Context {
+	if r.streamEnded == nil {
+		return r.serverEnded
+	}
+	if r.eitherEnded == nil {
+		ctx, cancel := context.WithCancel(r.serverEnded)
+		context.AfterFunc(r.streamEnded, cancel) // net/http ends it when the handler returns, at the latest.
+		r.eitherEnded = ctx
+	}
+	return r.eitherEnded
 }
 
 func (r *http2Writer) setFields(fields []byte) http.Header {

@@ -3,6 +3,7 @@
 package wire
 
 import (
+	"context"
 	"errors"
 	"io"
 	"log/slog"
@@ -41,6 +42,18 @@ type Writer interface {
 	// Finish ends the reply. Abort breaks it, so that it cannot pass for whole.
 	Finish()
 	Abort()
+	// Context returns a context that ends when the viewer hangs up, or when Shutdown cuts
+	// what is left. It may also end when the handler returns. A hang-up ends it only for
+	// a GET or HEAD without a body, since any other request must still reach the origin.
+	//
+	// The first call starts watching the viewer, so call it only before a wait.
+	// Only the handler's goroutine may call it.
+	Context() context.Context
+}
+
+// onlyReads reports whether a request changes nothing, so that it can be dropped when its viewer leaves.
+func (r *Request) onlyReads() bool {
+	return r.Body == nil && (r.Method == http.MethodGet || r.Method == http.MethodHead)
 }
 
 // Options configure a Server.
