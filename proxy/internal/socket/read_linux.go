@@ -11,19 +11,19 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// reading is the read under way.
+// reading is the state of the read in progress.
 type reading struct {
-	step   func(fd uintptr) bool // receive, bound once
+	step   func(fd uintptr) bool // This is Conn.receive, kept so that a read allocates nothing.
 	buffer []byte
 	n      int
 	err    error
-	// It is due by deadline. The runtime's timer is set to armed.
-	deadline, armed time.Time
-	noWait          bool
+	// deadline is when the read must give up. timerDeadline is what the runtime's timer is set to, which may be out of date.
+	deadline, timerDeadline time.Time
+	noWait                  bool
 }
 
-// ReadBy is a cheaper SetReadDeadline, for the reader to call between reads. The runtime's
-// timer is left alone until a read must wait, and even then if it will merely fire early.
+// ReadBy is a cheaper SetReadDeadline, for the reader to call between reads. The runtime's timer is
+// changed only when a read must wait and the timer would fire too late. If it fires too early, Read sets it again.
 func (c *Conn) ReadBy(t time.Time) { c.in.deadline = t }
 
 // ClearReadDeadline removes the deadline from the runtime's timer too. Until the next ReadBy,
@@ -31,7 +31,7 @@ func (c *Conn) ReadBy(t time.Time) { c.in.deadline = t }
 // ClearReadDeadline again after such an interruption.
 func (c *Conn) ClearReadDeadline() error {
 	c.in.deadline = time.Time{}
-	return c.arm()
+	return c.updateTimer()
 }
 
 // ReadWithoutWaiting sets whether a read that finds nothing fails at once, with os.ErrDeadlineExceeded.
@@ -43,19 +43,19 @@ func (c *Conn) Read(p []byte) (int, error) {
 	in.buffer, in.n, in.err = p, 0, nil
 	for len(p) > 0 {
 		err := c.raw.Read(in.step)
-		if early := err != nil && !in.armed.Equal(in.deadline) && errors.Is(err, os.ErrDeadlineExceeded); !early {
+		if firedEarly := err != nil && !in.timerDeadline.Equal(in.deadline) && errors.Is(err, os.ErrDeadlineExceeded); !firedEarly {
 			return in.n, cmp.Or(err, in.err)
 		}
-		if err := c.arm(); err != nil {
+		if err := c.updateTimer(); err != nil {
 			return 0, err
 		}
 	}
 	return 0, nil
 }
 
-func (c *Conn) arm() error {
-	c.in.armed = c.in.deadline
-	return c.SetReadDeadline(c.in.armed)
+func (c *Conn) updateTimer() error {
+	c.in.timerDeadline = c.in.deadline
+	return c.SetReadDeadline(c.in.timerDeadline)
 }
 
 // receive reads what has arrived. It returns false to be called again when something has.
@@ -69,8 +69,8 @@ func (c *Conn) receive(fd uintptr) bool {
 		case errno == unix.EAGAIN && in.noWait:
 			in.err = os.ErrDeadlineExceeded
 		case errno == unix.EAGAIN:
-			if !in.deadline.IsZero() && (in.armed.IsZero() || in.deadline.Before(in.armed)) {
-				in.err = c.arm()
+			if !in.deadline.IsZero() && (in.timerDeadline.IsZero() || in.deadline.Before(in.timerDeadline)) {
+				in.err = c.updateTimer()
 			}
 			return in.err != nil
 		case errno != 0:

@@ -12,54 +12,54 @@ import (
 
 // sending is what is left to send: the parts, and then the section.
 type sending struct {
-	step    func(fd uintptr) bool // advance, bound once
-	timeout time.Duration
-	parts   [3][]byte
-	section Section
-	waited  bool
-	err     error
+	step        func(fd uintptr) bool // This is Conn.advance, kept so that a write allocates nothing.
+	timeout     time.Duration
+	parts       [3][]byte
+	section     Section
+	deadlineSet bool
+	err         error
 }
 
 // Write implements io.Writer.
 func (c *Conn) Write(p []byte) (int, error) {
 	c.out.parts = [3][]byte{p}
-	left, err := c.run()
+	left, err := c.sendAll()
 	return len(p) - int(left), err
 }
 
 // Send sends three parts in one call.
 func (c *Conn) Send(head, body, tail []byte) error {
 	c.out.parts = [3][]byte{head, body, tail}
-	_, err := c.run()
+	_, err := c.sendAll()
 	return err
 }
 
-// SendFile sends head and then a section of a file, and returns how much of the section went.
+// SendFile sends head and then a section of a file, and returns how much of the section was sent.
 func (c *Conn) SendFile(head []byte, s Section) (int64, error) {
 	c.out.parts, c.out.section = [3][]byte{head}, s
-	left, err := c.run()
+	left, err := c.sendAll()
 	return max(s.Length-left, 0), err
 }
 
-func (o *sending) inParts() int { return len(o.parts[0]) + len(o.parts[1]) + len(o.parts[2]) }
+func (o *sending) bytesInParts() int { return len(o.parts[0]) + len(o.parts[1]) + len(o.parts[2]) }
 
-func (c *Conn) run() (left int64, err error) {
+func (c *Conn) sendAll() (left int64, err error) {
 	out := &c.out
 	err = c.raw.Write(out.step)
-	if out.waited && err == nil {
+	if out.deadlineSet && err == nil {
 		err = c.SetWriteDeadline(time.Time{})
 	}
-	left, err = int64(out.inParts())+out.section.Length, cmp.Or(out.err, err)
+	left, err = int64(out.bytesInParts())+out.section.Length, cmp.Or(out.err, err)
 	*out = sending{step: out.step, timeout: out.timeout}
 	return left, err
 }
 
-// advance sends what the socket takes. It returns false to be called again when it takes more.
+// advance sends as much as the socket has room for. It returns false to be called again when there is more room.
 func (c *Conn) advance(fd uintptr) bool {
 	for out := &c.out; out.err == nil; {
 		var errno unix.Errno
 		switch {
-		case out.inParts() > 0:
+		case out.bytesInParts() > 0:
 			errno = out.sendParts(fd)
 		case out.section.Length > 0:
 			errno = out.sendSection(fd)
@@ -69,8 +69,8 @@ func (c *Conn) advance(fd uintptr) bool {
 		switch errno {
 		case 0, unix.EINTR:
 		case unix.EAGAIN:
-			out.waited = out.timeout > 0
-			if out.waited {
+			out.deadlineSet = out.timeout > 0
+			if out.deadlineSet {
 				out.err = c.SetWriteDeadline(time.Now().Add(out.timeout))
 			}
 			return out.err != nil
@@ -96,7 +96,7 @@ func (o *sending) sendParts(fd uintptr) (errno unix.Errno) {
 		flags |= unix.MSG_MORE // the header shares a packet with the start of the file
 	}
 	var sent uintptr
-	if count == 1 { // the kernel has no vector to fetch
+	if count == 1 { // sendto is cheaper, since the kernel need not copy a list of parts.
 		sent, _, errno = unix.RawSyscall6(unix.SYS_SENDTO, fd, uintptr(unsafe.Pointer(vectors[0].Base)), uintptr(vectors[0].Len), flags, 0, 0)
 	} else {
 		message := unix.Msghdr{Iov: &vectors[0]}
@@ -115,7 +115,7 @@ func (o *sending) sendSection(fd uintptr) (errno unix.Errno) {
 	var sent uintptr
 	if s.InMemory {
 		sent, _, errno = unix.RawSyscall6(unix.SYS_SENDFILE, fd, s.File.Fd(), uintptr(unsafe.Pointer(&s.Offset)), uintptr(s.Length), 0, 0)
-	} else { // the disk may keep it waiting, so the runtime must know
+	} else { // The call may wait for the disk, so the runtime must be told of it.
 		sent, _, errno = unix.Syscall6(unix.SYS_SENDFILE, fd, s.File.Fd(), uintptr(unsafe.Pointer(&s.Offset)), uintptr(s.Length), 0, 0)
 	}
 	if errno == 0 {

@@ -10,8 +10,8 @@ import (
 	"os"
 )
 
-// Quiet returns c with cheaper reads and writes, where the system has them. It takes
-// one reader and one writer at a time.
+// Quiet returns c with cheaper reads and writes, where the system has them. Only
+// one goroutine may read at a time, and only one may write.
 func Quiet(c net.Conn) net.Conn {
 	if s := New(c, 0); s != nil {
 		return s
@@ -23,8 +23,8 @@ func Quiet(c net.Conn) net.Conn {
 type Section struct {
 	File           *os.File
 	Offset, Length int64
-	// InMemory is set for a memory file. Any other may have to wait for a disk, however
-	// lately it was read, and a call that the runtime does not know of would then stall
-	// the collector and with it every request.
+	// InMemory is set for a memory file. Sending any other file may wait for a disk, even if it
+	// was read a moment ago. If the runtime were not told of that call, the wait would stall
+	// the garbage collector, and with it every request.
 	InMemory bool
 }

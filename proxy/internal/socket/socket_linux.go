@@ -36,7 +36,7 @@ func New(c net.Conn, timeout time.Duration) *Conn {
 
 // LimitUnsent bounds the bytes that wait in the kernel beyond those in flight.
 func (c *Conn) LimitUnsent(bytes int) {
-	_ = c.raw.Control(func(fd uintptr) { // without it, the connection works as any other
+	_ = c.raw.Control(func(fd uintptr) { // The connection still works if the limit cannot be set.
 		_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_NOTSENT_LOWAT, bytes)
 	})
 }

@@ -24,33 +24,38 @@ import (
 // a whole reply. So what fasthttp writes is discarded.
 type conn struct {
 	net.Conn
-	server  *Server
-	tcp     net.Conn // under any TLS
-	peer    netip.Addr
-	socket  *socket.Conn // nil if there is no fast path
-	gather  *gatherer    // nil without TLS
-	timeout time.Duration
-	once    sync.Once
-	busy    atomic.Bool
+	server *Server
+	// tcp is the accepted connection, below TLS if there is any.
+	tcp         net.Conn
+	peer        netip.Addr
+	socket      *socket.Conn // nil if there is no fast path
+	gather      *gatherer    // nil without TLS
+	timeout     time.Duration
+	untrackOnce sync.Once
+	// busy is set while a request is being handled, and always for HTTP/2.
+	busy atomic.Bool
 	// idleSince is when Shutdown first saw it idle.
 	idleSince time.Time
-	host      string // of the last request, kept to spare an allocation
+	// lastHost is the previous request's host. Reusing it saves an allocation.
+	lastHost string
 
-	// recent ends with the part of a header that has been read, until rewind turns it into unread.
-	recent, unread []byte
-	// large is set once it belongs to the server for large headers. While it is
-	// moving there, the first server must not close it.
-	large, moving bool
+	// recent holds the last bytes read, in case they start a header that rewind must put back.
+	recent []byte
+	// unread holds bytes that were taken from the connection early. Read returns them first.
+	unread []byte
+	// largeHeaders is set once the connection belongs to Server.http1Large.
+	// While changingServer is set, the server that it leaves must not close it.
+	largeHeaders, changingServer bool
 
 	request Request
 	// These describe the reply under way.
-	pending  []byte // framing that has not been sent yet
-	http10   bool
-	bodyless bool
-	chunked  bool
-	closing  bool
-	err      error
-	header   headerState
+	pending         []byte // framing that has not been sent yet
+	http10          bool
+	isHead          bool
+	chunked         bool
+	closeAfterReply bool
+	err             error
+	header          headerState
 	// onlyReads is set if the request may be dropped when the viewer hangs up.
 	onlyReads bool
 	// watch is nil until the handler calls Context.
@@ -83,10 +88,10 @@ func (c *conn) Read(p []byte) (n int, err error) {
 	} else {
 		n, err = c.receive(p)
 	}
-	if c.large || bytes.HasSuffix(p[:n], endOfHeader) {
+	if c.largeHeaders || bytes.HasSuffix(p[:n], endOfHeader) {
 		c.recent = nil
 	} else {
-		c.recent = append(lastOf(c.recent), lastOf(p[:n])...)
+		c.recent = append(lastBufferful(c.recent), lastBufferful(p[:n])...)
 	}
 	return n, err
 }
@@ -101,13 +106,13 @@ func (c *conn) receive(p []byte) (int, error) {
 
 var endOfHeader = []byte("\r\n\r\n")
 
-// lastOf returns as much of the end of b as fasthttp's buffer holds.
-func lastOf(b []byte) []byte { return b[max(len(b)-usualHeader, 0):] }
+// lastBufferful returns as much of the end of b as fasthttp's buffer holds.
+func lastBufferful(b []byte) []byte { return b[max(len(b)-usualHeaderSize, 0):] }
 
 // rewind takes back the start of a header that has filled fasthttp's buffer, so
 // that a server with a larger one can read it again.
 func (c *conn) rewind() {
-	c.unread, c.large, c.moving = append(lastOf(c.recent), c.unread...), true, true
+	c.unread, c.largeHeaders, c.changingServer = append(lastBufferful(c.recent), c.unread...), true, true
 }
 
 func (c *conn) SetReadDeadline(t time.Time) error {
@@ -118,17 +123,17 @@ func (c *conn) SetReadDeadline(t time.Time) error {
 	return nil
 }
 
-// readOnly is a conn as fasthttp sees it.
+// readOnly is the conn that fasthttp is given, which it can read but not write.
 type readOnly struct{ *conn }
 
 // Write discards fasthttp's replies.
 func (readOnly) Write(p []byte) (int, error) { return len(p), nil }
 
 func (c *conn) Close() error {
-	if c.moving {
+	if c.changingServer {
 		return nil
 	}
-	c.once.Do(func() { c.server.untrack(c) })
+	c.untrackOnce.Do(func() { c.server.untrack(c) })
 	return c.Conn.Close()
 }
 
@@ -151,14 +156,14 @@ func (c *conn) Head(status int, fields []byte, length int64) {
 	case !HasBody(status):
 	case length >= 0:
 		b = append(strconv.AppendInt(append(b, "Content-Length: "...), length, 10), "\r\n"...)
-	case c.bodyless:
+	case c.isHead:
 	case c.http10:
-		c.closing = true
+		c.closeAfterReply = true
 	default:
 		b, c.chunked = append(b, "Transfer-Encoding: chunked\r\n"...), true
 	}
-	c.closing = c.closing || c.server.closing.Load()
-	if c.closing {
+	c.closeAfterReply = c.closeAfterReply || c.server.closing.Load()
+	if c.closeAfterReply {
 		b = append(b, "Connection: close\r\n"...)
 	} else if c.http10 {
 		b = append(b, "Connection: keep-alive\r\n"...)
@@ -209,7 +214,7 @@ func (c *conn) Finish() {
 
 func (c *conn) Abort() {
 	c.Flush()
-	c.closing = true
+	c.closeAfterReply = true
 	if tcp, ok := c.tcp.(*net.TCPConn); ok && c.http10 {
 		_ = tcp.SetLinger(0) // only a reset tells HTTP/1.0 that the body is not whole
 		_ = tcp.Close()
@@ -229,7 +234,7 @@ func (c *conn) transmit(body, tail []byte) error {
 	case c.socket != nil && c.gather == nil:
 		c.err = c.socket.Send(c.pending, body, tail)
 	default:
-		c.err = c.writeSlowly(body, tail)
+		c.err = c.writeEachPart(body, tail)
 	}
 	return c.err
 }
@@ -254,16 +259,16 @@ func (c *conn) endSending() {
 	c.sending.Unlock()
 }
 
-// writeSlowly is the way for TLS and for other systems.
-func (c *conn) writeSlowly(body, tail []byte) error {
+// writeEachPart sends the parts one by one. It serves TLS, and connections without the fast path.
+func (c *conn) writeEachPart(body, tail []byte) error {
 	if c.gather != nil && len(body) > 0 {
 		c.gather.expect(len(c.pending)+len(body)+len(tail), false)
-		defer c.gather.giveUp()
+		defer c.gather.stopExpecting()
 	}
 	for _, part := range [...][]byte{c.pending, body, tail} {
 		for slice := range slices.Chunk(part, largeSlice) {
-			if c.socket == nil { // which has its own timeout
-				_ = c.SetWriteDeadline(time.Now().Add(c.timeout)) // the write fails too
+			if c.socket == nil { // The fast path sets its own deadline.
+				_ = c.SetWriteDeadline(time.Now().Add(c.timeout)) // If this fails, the write fails too.
 			}
 			if _, err := c.Conn.Write(slice); err != nil {
 				return err

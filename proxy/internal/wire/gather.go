@@ -17,24 +17,24 @@ const (
 	smallSlice, largeSlice = 16 << 10, 256 << 10
 	// A viewer is quick once it has taken quickAfter bytes with no wait as long as slowWait.
 	quickAfter, slowWait = 512 << 10, 100 * time.Millisecond
-	// mostLarge bounds the large buffers in use.
-	mostLarge = 128
+	// maxLargeBuffers bounds the large buffers in use.
+	maxLargeBuffers = 128
 	// longestHold is how long records may wait for others that were expected.
 	longestHold = 4 * time.Millisecond
-	// framing is room for the records' and frames' own bytes.
-	framing = 4 << 10
+	// framingRoom is room for the records' and frames' own bytes.
+	framingRoom = 4 << 10
 )
 
 var (
 	smallBuffers = sync.Pool{New: func() any { return new(make([]byte, 0, smallSlice)) }}
-	largeBuffers = sync.Pool{New: func() any { return new(make([]byte, 0, largeSlice+framing)) }}
+	largeBuffers = sync.Pool{New: func() any { return new(make([]byte, 0, largeSlice+framingRoom)) }}
 	largeInUse   atomic.Int32
 )
 
-// getBuffer returns an empty buffer, which is large only if that is wanted and one is to be had.
+// getBuffer returns an empty buffer, which is large only if that is wanted and the limit allows it.
 func getBuffer(large bool) *[]byte {
 	pool := &smallBuffers
-	if large && largeInUse.Load() < mostLarge {
+	if large && largeInUse.Load() < maxLargeBuffers {
 		pool = &largeBuffers
 		largeInUse.Add(1)
 	}
@@ -51,43 +51,45 @@ func putBuffer(buffer *[]byte) {
 	largeBuffers.Put(buffer)
 }
 
-// gatherer lies under crypto/tls, which writes each record by itself, and sends many in one call.
+// gatherer sits below crypto/tls and joins its records, which would each cost a system call, into large writes.
 // It holds records back only while more are known to be coming.
 type gatherer struct {
 	net.Conn
-	// flowed counts the bytes sent since the last long wait.
-	flowed atomic.Int64
+	// sentSinceStall counts the bytes sent since a write last took longer than slowWait.
+	sentSinceStall atomic.Int64
 
 	mu       sync.Mutex
 	expected int
 	buffer   *[]byte
-	timer    *time.Timer // in case what is expected does not come
+	timer    *time.Timer // It sends the buffer if the expected bytes do not come.
 	err      error
 }
 
-func (g *gatherer) quick() bool { return g.flowed.Load() >= quickAfter }
+func (g *gatherer) quick() bool { return g.sentSinceStall.Load() >= quickAfter }
 
-// expect says that some bytes are about to be written. If they may be held up, as by flow control, timed must be set.
-func (g *gatherer) expect(bytes int, timed bool) {
+// expect says that some bytes are about to be written. If flow control may hold them up, mayStall must
+// be set, so that the records already gathered wait no longer than longestHold.
+func (g *gatherer) expect(bytes int, mayStall bool) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if timed && g.timer == nil {
-		g.timer = time.AfterFunc(longestHold, g.giveUp)
+	if mayStall && g.timer == nil {
+		g.timer = time.AfterFunc(longestHold, g.stopExpecting)
 	}
 	if g.buffer == nil && (bytes < smallSlice/2 || g.quick()) {
 		g.buffer = getBuffer(bytes >= smallSlice/2)
 	}
 	if g.buffer != nil {
-		if bytes < smallSlice { // a playlist or a chunk, which must not wait for a segment's bytes
+		if bytes < smallSlice { // This is a playlist or a chunk, which must not wait for a segment's bytes
 			g.expected = 0
 		}
-		if g.expected += bytes; timed {
+		if g.expected += bytes; mayStall {
 			g.timer.Reset(longestHold)
 		}
 	}
 }
 
-func (g *gatherer) giveUp() {
+// stopExpecting sends what has been gathered, without waiting for more.
+func (g *gatherer) stopExpecting() {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.expected = 0
@@ -129,8 +131,8 @@ func (g *gatherer) send(p []byte) {
 	default:
 		began := time.Now()
 		_, g.err = g.Conn.Write(p)
-		if g.flowed.Add(int64(len(p))); time.Since(began) > slowWait {
-			g.flowed.Store(0)
+		if g.sentSinceStall.Add(int64(len(p))); time.Since(began) > slowWait {
+			g.sentSinceStall.Store(0)
 		}
 	}
 }

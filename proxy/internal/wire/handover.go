@@ -30,7 +30,7 @@ type successor struct {
 }
 
 // HandOver stops accepting. Replies under way go on, and further requests on the open connections
-// are passed to a successor, whose ServeRelayed dial must reach.
+// are passed to a successor. dial must connect to the listener of the successor's ServeRelayed.
 func (s *Server) HandOver(dial func() (net.Conn, error)) {
 	next := &successor{dial: dial}
 	next.lastUsed.Store(time.Now().UnixNano())
@@ -38,8 +38,8 @@ func (s *Server) HandOver(dial func() (net.Conn, error)) {
 	s.stopAccepting()
 }
 
-// ServeRelayed is Serve for the requests that earlier processes pass on. It believes what they
-// say of their viewers, so nobody else may be able to reach ln.
+// ServeRelayed is Serve for the requests that earlier processes pass on. It trusts the viewers'
+// addresses that they state, so no other process must be able to reach ln.
 func (s *Server) ServeRelayed(ln net.Listener) error {
 	return s.accept(ln, nil, func(netip.Addr) bool { return true })
 }
@@ -54,7 +54,7 @@ func (s *Server) Linger(ctx context.Context) {
 	}
 }
 
-// handle answers a request, or has the successor do so, since it has the cache.
+// handle answers a request. After a handover it relays the request to the successor, which now has the cache.
 func (s *Server) handle(r *Request, w Writer) {
 	if next := s.successor.Load(); next != nil {
 		next.lastUsed.Store(time.Now().UnixNano())
@@ -89,9 +89,9 @@ func relay(c net.Conn, r *Request, w Writer) {
 
 func requestHead(r *Request) []byte {
 	viewer := net.TCPAddrFromAddrPort(netip.AddrPortFrom(r.Peer, 0))
-	b, _ := proxyproto.HeaderProxyFromAddrs(2, viewer, viewer).Format() // with no address, it says so
+	b, _ := proxyproto.HeaderProxyFromAddrs(2, viewer, viewer).Format() // An unknown address is sent as unknown.
 	h := r.Header.HTTP()
-	h.Del("Expect") // it has been answered
+	h.Del("Expect") // This process has already sent 100 Continue.
 	h.Set("Host", r.Host)
 	b = appendFields(append(b, r.Method+" "+escapeSpaces(r.Target)+" HTTP/1.1\r\nConnection: close\r\n"...), h)
 	if r.Length > 0 {
@@ -102,7 +102,8 @@ func requestHead(r *Request) []byte {
 	return append(b, crlf...)
 }
 
-// escapeSpaces keeps a request line whole. The target stays one that is refused.
+// escapeSpaces replaces the characters that would split a request line with "#".
+// The successor refuses such a target, as it would have refused the original.
 func escapeSpaces(target string) string {
 	return strings.NewReplacer(" ", "#", "\r", "#", "\n", "#").Replace(target)
 }

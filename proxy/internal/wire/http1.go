@@ -15,9 +15,9 @@ import (
 )
 
 const (
-	// usualHeader is the read buffer that a connection starts with. fasthttp's must
-	// hold a whole header, and one of the largest size would be most of a viewer's cost.
-	usualHeader = 4 << 10
+	// usualHeaderSize is the size of a new connection's read buffer. fasthttp needs a whole header
+	// to fit, but a buffer of maxRequestHeader would be most of the memory that a viewer takes.
+	usualHeaderSize = 4 << 10
 	// maxRequestHeader bounds a request's line and fields together.
 	maxRequestHeader = 32 << 10
 	// headerTimeout bounds the time from a request's first byte to its header's last.
@@ -34,25 +34,25 @@ func (s *Server) newHTTP1(headerSize int) *fasthttp.Server {
 		// A body over this size is streamed, not refused.
 		StreamRequestBody: true, MaxRequestBodySize: 8 << 10, DisablePreParseMultipartForm: true,
 		NoDefaultServerHeader: true, NoDefaultDate: true, NoDefaultContentType: true,
-		SecureErrorLogMessage: true, Logger: silence{}, LazyRequestTime: true,
+		SecureErrorLogMessage: true, Logger: silentLogger{}, LazyRequestTime: true,
 	}
 }
 
-type silence struct{}
+type silentLogger struct{}
 
-func (silence) Printf(string, ...any) {}
+func (silentLogger) Printf(string, ...any) {}
 
-// begin readies a connection for one exchange.
-func begin(ctx *fasthttp.RequestCtx) *conn {
+// beginExchange prepares a connection for the reply to a new request.
+func beginExchange(ctx *fasthttp.RequestCtx) *conn {
 	c, _ := ctx.Conn().(readOnly)
 	h := &ctx.Request.Header
-	c.http10, c.bodyless, c.closing = !h.IsHTTP11(), h.IsHead(), h.ConnectionClose()
+	c.http10, c.isHead, c.closeAfterReply = !h.IsHTTP11(), h.IsHead(), h.ConnectionClose()
 	c.header = headerNotWritten
 	return c.conn
 }
 
 func (s *Server) serveHTTP1(ctx *fasthttp.RequestCtx) {
-	c, h := begin(ctx), &ctx.Request.Header
+	c, h := beginExchange(ctx), &ctx.Request.Header
 	c.busy.Store(true)
 	defer c.busy.Store(false)
 	r := &c.request
@@ -60,19 +60,19 @@ func (s *Server) serveHTTP1(ctx *fasthttp.RequestCtx) {
 	if !h.IsGet() {
 		r.Method = string(h.Method())
 	}
-	// The header's own copy of the target is the only raw one.
+	// fasthttp normalises every copy of the target except the header's.
 	r.Host, r.Target = segments.SplitURL(string(h.RequestURI()))
 	if r.Host == "" {
-		if string(h.Host()) != c.host {
-			c.host = string(h.Host())
+		if string(h.Host()) != c.lastHost {
+			c.lastHost = string(h.Host())
 		}
-		r.Host = c.host
+		r.Host = c.lastHost
 	}
 	if length := int64(h.ContentLength()); length > 0 || length == -1 {
-		body := &upload{stream: &sized{ctx.RequestBodyStream(), length}, setDeadline: c.SetReadDeadline, timeout: c.timeout}
+		body := &upload{stream: &sizedBody{ctx.RequestBodyStream(), length}, setDeadline: c.SetReadDeadline, timeout: c.timeout}
 		r.Body, r.Length = body, length
 		defer func() {
-			if !body.end() { // the rest must not be taken for another request
+			if !body.end() { // The unread rest of the body must not be taken for another request.
 				ctx.SetConnectionClose()
 			}
 		}()
@@ -80,17 +80,17 @@ func (s *Server) serveHTTP1(ctx *fasthttp.RequestCtx) {
 	c.onlyReads = r.onlyReads()
 	defer c.endWatch()
 	s.handle(r, c)
-	if c.closing || c.err != nil {
+	if c.closeAfterReply || c.err != nil {
 		ctx.SetConnectionClose()
 	}
 }
 
 // refuseHTTP1 answers a request that could not be read.
 func (*Server) refuseHTTP1(ctx *fasthttp.RequestCtx, err error) {
-	c := begin(ctx)
-	c.closing = true
+	c := beginExchange(ctx)
+	c.closeAfterReply = true
 	switch _, tooLarge := errors.AsType[*fasthttp.ErrSmallBuffer](err); {
-	case tooLarge && !c.large:
+	case tooLarge && !c.largeHeaders:
 		c.rewind()
 	case tooLarge:
 		Refuse(c, http.MethodGet, http.StatusRequestHeaderFieldsTooLarge, fmt.Sprintf("the request's header is larger than the limit of %d KiB", maxRequestHeader>>10), nil)
@@ -105,6 +105,6 @@ func (*Server) refuseHTTP1(ctx *fasthttp.RequestCtx, err error) {
 }
 
 func (*Server) expectHTTP1(ctx *fasthttp.RequestCtx) int {
-	begin(ctx).Interim(http.StatusContinue, nil)
+	beginExchange(ctx).Interim(http.StatusContinue, nil)
 	return http.StatusContinue
 }

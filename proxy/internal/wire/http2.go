@@ -23,8 +23,8 @@ func (s *Server) ServeTLS(ln net.Listener, config *tls.Config) error {
 	return s.accept(ln, config, s.isBalancer)
 }
 
-// mostUnsent bounds what the kernel holds for an HTTP/2 connection, since a playlist would have to queue behind it.
-const mostUnsent = largeSlice + framing
+// maxUnsent bounds what the kernel holds for an HTTP/2 connection, since a playlist would have to queue behind it.
+const maxUnsent = largeSlice + framingRoom
 
 // http2Server runs net/http for the connections that speak HTTP/2, which fasthttp does
 // not. Their requests become the same exchanges as any other.
@@ -84,9 +84,9 @@ func (h *http2Server) Close() error {
 
 func (*http2Server) Addr() net.Addr { return &net.TCPAddr{} }
 
-// takes completes a connection's handshake. If it chose HTTP/2 or failed, takes
-// returns true when the connection has ended.
-func (h *http2Server) takes(c *conn, secure *tls.Conn) bool {
+// serveIfNegotiated completes the TLS handshake, and serves the connection to its end if the viewer
+// chose HTTP/2. It returns false if the connection is left for the caller to serve as HTTP/1.
+func (h *http2Server) serveIfNegotiated(c *conn, secure *tls.Conn) (finished bool) {
 	ctx, cancel := context.WithTimeout(context.Background(), headerTimeout)
 	defer cancel()
 	if err := secure.HandshakeContext(ctx); err != nil {
@@ -97,10 +97,10 @@ func (h *http2Server) takes(c *conn, secure *tls.Conn) bool {
 	}
 	h.start.Do(func() { go func() { _ = h.server.Serve(h) }() }) // it ends with shutdown
 	if c.socket != nil {
-		c.socket.LimitUnsent(mostUnsent)
+		c.socket.LimitUnsent(maxUnsent)
 	}
 	state := http2Conn{c, make(chan struct{})}
-	c.busy.Store(true) // net/http knows when it is idle
+	c.busy.Store(true) // During Shutdown, net/http closes it once it is idle.
 	h.open.Store(secure, state)
 	select {
 	case h.conns <- secure:
@@ -132,13 +132,13 @@ func (s *Server) serveHTTP2(w http.ResponseWriter, req *http.Request) {
 		body := &upload{stream: req.Body, setDeadline: out.control.SetReadDeadline, timeout: c.timeout}
 		r.Body, r.Length = body, req.ContentLength
 		defer body.end()
-		defer req.Body.Close() // first, to wake a read that is waiting
+		defer req.Body.Close() // This runs before body.end, to wake a read that is waiting.
 	}
 	if r.onlyReads() {
 		out.streamEnded = req.Context()
 	}
 	s.handle(&r, out)
-	if out.broken {
+	if out.aborted {
 		panic(http.ErrAbortHandler) // net/http's way to reset a stream
 	}
 }
@@ -148,9 +148,9 @@ type http2Writer struct {
 	control *http.ResponseController
 	timeout time.Duration
 	gather  *gatherer
-	// left is the bytes of the body still to come, or -1.
-	left   int64
-	broken bool
+	// left counts the bytes of the body still to come. It is negative if the length is unknown.
+	left    int64
+	aborted bool
 	// streamEnded is nil for a request that must go on without its viewer.
 	serverEnded, streamEnded context.Context
 	// eitherEnded is made by the first call to Context.
@@ -192,7 +192,7 @@ func (r *http2Writer) Interim(status int, fields []byte) {
 }
 
 func (r *http2Writer) Head(status int, fields []byte, length int64) {
-	r.w.Header()["Content-Type"] = nil // or net/http guesses one
+	r.w.Header()["Content-Type"] = nil // Otherwise net/http guesses one.
 	h := r.setFields(fields)
 	if length >= 0 && HasBody(status) {
 		h.Set("Content-Length", strconv.FormatInt(length, 10))
@@ -203,7 +203,7 @@ func (r *http2Writer) Head(status int, fields []byte, length int64) {
 
 // Write gives each slice its own deadline, and leaves none running while the origin is awaited.
 func (r *http2Writer) Write(p []byte) (written int, err error) {
-	// net/http buffers so small an end, and sends it with the end of the stream.
+	// net/http buffers a last piece this small, and sends it together with the end of the stream.
 	const buffered = 4 << 10
 	if r.left -= int64(len(p)); r.left == 0 && len(p) < buffered {
 		r.gather.expect(len(p), true)
@@ -231,4 +231,4 @@ func (r *http2Writer) Send(body *memstore.Body, offset, n int64) (int64, error) 
 
 func (r *http2Writer) Flush()  { _ = r.control.Flush() } // the next write reports any error
 func (r *http2Writer) Finish() {}
-func (r *http2Writer) Abort()  { r.broken = true }
+func (r *http2Writer) Abort()  { r.aborted = true }

@@ -23,7 +23,7 @@ func addressOf(a net.Addr) netip.Addr {
 // readProxyHeader takes the viewer's address from the PROXY protocol's header, in version 1 or 2.
 // The library's own listener would hide the TCP connection, and sendfile with it.
 func (c *conn) readProxyHeader() error {
-	_ = c.tcp.SetReadDeadline(time.Now().Add(headerTimeout)) // the read fails too
+	_ = c.tcp.SetReadDeadline(time.Now().Add(headerTimeout)) // If this fails, the read fails too.
 	in := bufio.NewReader(c.tcp)
 	if _, err := in.Peek(1); err != nil {
 		return errSilent
@@ -38,20 +38,20 @@ func (c *conn) readProxyHeader() error {
 	switch rest, _ := in.Peek(in.Buffered()); {
 	case len(rest) == 0:
 	case c.gather != nil:
-		c.gather.Conn = &readAhead{c.gather.Conn, rest}
+		c.gather.Conn = &withUnread{c.gather.Conn, rest}
 	default:
 		c.unread = rest
 	}
 	return c.tcp.SetReadDeadline(time.Time{})
 }
 
-// readAhead is a connection of which some bytes have been read too soon.
-type readAhead struct {
+// withUnread is a connection whose first bytes were read along with the PROXY header. Read returns those first.
+type withUnread struct {
 	net.Conn
 	unread []byte
 }
 
-func (r *readAhead) Read(p []byte) (int, error) {
+func (r *withUnread) Read(p []byte) (int, error) {
 	if len(r.unread) == 0 {
 		r.unread = nil
 		return r.Conn.Read(p)

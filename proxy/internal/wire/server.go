@@ -49,7 +49,7 @@ func NewServer(opts Options) *Server {
 	s := &Server{opts: opts, proxyWarnings: rate.Sometimes{Interval: time.Minute}}
 	s.ended, s.end = context.WithCancel(context.Background())
 	s.mu.conns = map[*conn]struct{}{}
-	s.http1, s.http1Large = s.newHTTP1(usualHeader), s.newHTTP1(maxRequestHeader)
+	s.http1, s.http1Large = s.newHTTP1(usualHeaderSize), s.newHTTP1(maxRequestHeader)
 	s.http2.init(s)
 	return s
 }
@@ -64,7 +64,8 @@ func (s *Server) isBalancer(peer netip.Addr) bool {
 	return slices.ContainsFunc(s.opts.Balancers, func(p netip.Prefix) bool { return p.Contains(peer) })
 }
 
-// accept serves each connection from ln, over TLS if config is set. proxied says whose start with the PROXY protocol.
+// accept serves each connection from ln, over TLS if config is set.
+// proxied reports whether a peer starts its connections with the PROXY protocol.
 func (s *Server) accept(ln net.Listener, config *tls.Config, proxied func(netip.Addr) bool) error {
 	s.mu.Lock()
 	s.mu.listeners = append(s.mu.listeners, ln)
@@ -85,7 +86,7 @@ func (s *Server) accept(ln net.Listener, config *tls.Config, proxied func(netip.
 		if !s.track(c) {
 			s.refused.Add(1)
 			_ = raw.SetWriteDeadline(time.Now().Add(acceptBackoff))
-			if c.tcp == c.Conn { // there is no telling a TLS client before a handshake
+			if c.tcp == c.Conn { // A TLS client could not read this without a handshake.
 				_, _ = io.WriteString(raw, "HTTP/1.1 503 Service Unavailable\r\nRetry-After: 1\r\nConnection: close\r\nContent-Length: 0\r\n\r\n")
 			}
 			_ = raw.Close()
@@ -115,16 +116,17 @@ func (s *Server) serveConn(c *conn, proxied bool) {
 			return
 		}
 	}
-	if secure, ok := c.Conn.(*tls.Conn); ok && s.http2.takes(c, secure) {
+	if secure, ok := c.Conn.(*tls.Conn); ok && s.http2.serveIfNegotiated(c, secure) {
 		return
 	}
-	_ = s.http1.ServeConn(readOnly{c}) // a broken connection is the viewer's affair
-	if c.moving {
-		c.moving = false
+	_ = s.http1.ServeConn(readOnly{c}) // A viewer's broken connection is not worth reporting.
+	if c.changingServer {
+		c.changingServer = false
 		_ = s.http1Large.ServeConn(readOnly{c})
 	}
 }
 
+// track registers a new connection. It returns false at the limit, or once the server has ended.
 func (s *Server) track(c *conn) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -161,7 +163,7 @@ func (s *Server) Connections() (open int, refused int64) {
 }
 
 // Shutdown closes connections as they fall idle, and all of them when ctx ends.
-// It calls stop before it waits for the last, to release those that wait on a fetch.
+// It then calls stop, which must release the handlers that wait on a fetch, and waits for every handler to return.
 func (s *Server) Shutdown(ctx context.Context, stop func()) {
 	s.stopAccepting()
 	defer s.http2.shutdown(ctx)()
@@ -185,21 +187,21 @@ func (s *Server) stopAccepting() {
 	}
 }
 
-// closeConns closes the idle connections, or all, and returns how many were busy.
-func (s *Server) closeConns(all bool) (busy int) {
+// closeConns closes the idle connections, or all, and returns how many it left open.
+func (s *Server) closeConns(all bool) (leftOpen int) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	now, patient := time.Now(), s.successor.Load() != nil
+	now, handedOver := time.Now(), s.successor.Load() != nil
 	for c := range s.mu.conns {
 		idle := !c.busy.Load()
 		if !idle || c.idleSince.IsZero() {
 			c.idleSince = now
 		}
-		if all || idle && (!patient || now.Sub(c.idleSince) > idleGrace) {
+		if all || idle && (!handedOver || now.Sub(c.idleSince) > idleGrace) {
 			_ = c.tcp.Close() // its goroutine notices, and untracks it
 		} else {
-			busy++
+			leftOpen++
 		}
 	}
-	return busy
+	return leftOpen
 }

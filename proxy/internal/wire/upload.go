@@ -15,9 +15,9 @@ type upload struct {
 	setDeadline func(time.Time) error
 	timeout     time.Duration
 
-	mu     sync.Mutex
-	stream io.Reader // nil once the exchange has ended
-	whole  bool
+	mu         sync.Mutex
+	stream     io.Reader // nil once the exchange has ended
+	reachedEOF bool
 }
 
 func (u *upload) Read(p []byte) (int, error) {
@@ -25,7 +25,7 @@ func (u *upload) Read(p []byte) (int, error) {
 	defer u.mu.Unlock()
 	n, err := u.read(p)
 	if errors.Is(err, io.EOF) {
-		u.whole = true
+		u.reachedEOF = true
 	} else if err != nil {
 		err = fmt.Errorf("%w: %w", ErrViewer, err)
 	}
@@ -40,7 +40,7 @@ func (u *upload) read(p []byte) (int, error) {
 		return 0, err
 	}
 	n, err := u.stream.Read(p)
-	_ = u.setDeadline(time.Time{}) // an origin that reads slowly must not run it out
+	_ = u.setDeadline(time.Time{}) // Time spent waiting for the origin must not count against the viewer.
 	return n, err
 }
 
@@ -49,16 +49,16 @@ func (u *upload) end() (whole bool) {
 	u.mu.Lock()
 	defer u.mu.Unlock()
 	u.stream = nil
-	return u.whole
+	return u.reachedEOF
 }
 
-// sized reads a body of a stated length, for which an early end is an error.
-type sized struct {
+// sizedBody reads a body of a stated length, for which an early end is an error.
+type sizedBody struct {
 	io.Reader
 	left int64
 }
 
-func (s *sized) Read(p []byte) (int, error) {
+func (s *sizedBody) Read(p []byte) (int, error) {
 	n, err := s.Reader.Read(p)
 	s.left -= int64(n)
 	if err == io.EOF && s.left > 0 {

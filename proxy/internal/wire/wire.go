@@ -15,8 +15,8 @@ import (
 	"mproxy/proxy/internal/rawheader"
 )
 
-// Request is a request as it arrived. Its strings outlive the exchange; its Header and
-// Body do not.
+// Request is a request as it arrived. Its strings may be kept after the handler returns,
+// but its Header and Body may not.
 type Request struct {
 	Method, Host string
 	// Target is raw: nothing in it is decoded or normalised.
@@ -36,10 +36,10 @@ type Writer interface {
 	// The length is -1 if it is unknown.
 	Head(status int, fields []byte, length int64)
 	io.Writer
-	// Send writes n bytes of a body from offset, and returns how many went.
+	// Send writes n bytes of a body from offset, and returns how many were sent.
 	Send(body *memstore.Body, offset, n int64) (int64, error)
 	Flush()
-	// Finish ends the reply. Abort breaks it, so that it cannot pass for whole.
+	// Finish ends the reply. Abort breaks it, so that the viewer cannot take it for complete.
 	Finish()
 	Abort()
 	// Context returns a context that ends when the viewer hangs up, or when Shutdown cuts
@@ -60,7 +60,7 @@ func (r *Request) onlyReads() bool {
 type Options struct {
 	// Handle answers a request. It is called from many goroutines at once.
 	Handle func(*Request, Writer)
-	// Panicked hears of a panic on a connection, and AcceptFailed of a failure to accept one.
+	// Panicked is called after a panic on a connection, and AcceptFailed when accepting one fails.
 	Panicked     func(value any)
 	AcceptFailed func(error)
 	// Timeout bounds each wait for a viewer.
