@@ -281,6 +281,9 @@ func serverNames(t *testing.T, v version, routes []string) names {
 	return found
 }
 
+// labelsThatVary have values that differ between builds or runs, so only their names are compared.
+var labelsThatVary = []string{"version", "origin", "disk"}
+
 // addMetrics adds each metric with its type, and each of its labels with its values.
 func (n names) addMetrics(text string) {
 	for _, nameAndType := range matches(`(?m)^# TYPE (.*)`, text) {
@@ -289,8 +292,8 @@ func (n names) addMetrics(text string) {
 	for _, series := range matches(`(?m)^(\w+\{.*)\}`, text) {
 		name, labels, _ := strings.Cut(series, "{")
 		for _, label := range matches(`(\w+="[^"]*")`, labels) {
-			if strings.HasPrefix(label, "version=") {
-				label = "version"
+			if key, _, _ := strings.Cut(label, "="); slices.Contains(labelsThatVary, key) {
+				label = key
 			}
 			n.add("metric", name, label)
 		}

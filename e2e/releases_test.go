@@ -15,6 +15,7 @@ import (
 // every name that they have published. To add one, add its line.
 var releases = []string{
 	"d0c18ad",
+	"2e6f8a7",
 }
 
 // version is a source tree and the binary built from it.
