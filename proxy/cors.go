@@ -36,13 +36,13 @@ func (x *exchange) answerPreflight() {
 	x.field("Access-Control-Allow-Headers", "Authorization, Content-Type, Range, If-Range, If-None-Match, If-Modified-Since, "+
 		"CMCD-Object, CMCD-Request, CMCD-Session, CMCD-Status"+x.Route.Guard.Fields())
 	x.field("Access-Control-Max-Age", "86400")
-	x.out.Head(http.StatusNoContent, x.fields, 0)
-	x.out.Finish()
+	x.Out.Head(http.StatusNoContent, x.fields, 0)
+	x.Out.Finish()
 }
 
 // relayPreflight has the origin answer for a request that had no token, and passes on only what is about CORS.
 func (p *Proxy) relayPreflight(x *exchange) {
-	src, err := p.filler.Pass(&x.Request, object.Method)
+	src, err := p.filler.Relay(&x.Request, object.Method)
 	if err != nil {
 		x.fail(err)
 		return
@@ -54,6 +54,6 @@ func (p *Proxy) relayPreflight(x *exchange) {
 			x.field(name, value)
 		}
 	}
-	x.out.Head(src.Status, x.fields, 0)
-	x.out.Finish()
+	x.Out.Head(src.Status, x.fields, 0)
+	x.Out.Finish()
 }

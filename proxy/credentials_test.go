@@ -8,6 +8,7 @@ import (
 	"regexp"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -75,18 +76,73 @@ func TestAStrangerCannotJoinAGuardedFetch(t *testing.T) {
 	viewers.Wait()
 }
 
-func TestAnOpenTitleCostsOneProbeUntilTheOriginRefusesSomeone(t *testing.T) {
-	r, s := newSite(t)
-	s.set("", files)
+func TestAnOpenBodyCostsOneSmallProbeAtItsFirstReuse(t *testing.T) {
+	r := newRig(t, files)
 	for viewer := range 3 {
 		for n := range 5 {
 			r.get(fmt.Sprintf("/v/s%d.ts", n), fmt.Sprint("Cookie: analytics=", viewer), "Referer: https://tv.example/").whole()
 		}
+		r.expectRequests(5 + 5*min(viewer, 1))
+		r.pass(3 * time.Hour)
 	}
-	r.expectRequests(5 + 1)
-	s.set("", guarding("Cookie: sig=good", files, status(403)))
-	r.get("/v/s9.ts", "Referer: https://tv.example/").is(403)
-	r.get("/v/s1.ts", "Referer: https://tv.example/").is(403)
+	fixture.Equal(t, "probes", r.count("bytes=0-0"), 5)
+}
+
+func TestThatOneURLIsOpenSaysNothingOfAnother(t *testing.T) {
+	for free, paid := range map[string]string{
+		"/show/1/s1.ts": "/show/2/s1.ts", "/film/720p/s1.ts": "/film/720p/s40.ts", "/film/360p/s1.ts": "/film/2160p/s1.ts",
+		"/v.m3u8?_HLS_msn=1&id=free": "/v.m3u8?_HLS_msn=1&id=paid",
+	} {
+		r := newRig(t, func(w http.ResponseWriter, req *http.Request) {
+			if req.RequestURI == paid && req.Header.Get("Cookie") != "sig=good" {
+				w.WriteHeader(http.StatusForbidden)
+			}
+			text(finished)(w, req)
+		})
+		for _, target := range []string{free, free, paid} {
+			r.get(target, "Cookie: sig=good").is(200)
+		}
+		r.get(paid).is(403)
+	}
+}
+
+func TestPermissionDoesNotPassToTheNextBodyUnderAName(t *testing.T) {
+	r, s := newSite(t)
+	s.set("", serving([]byte("free"), tagged))
+	r.get("/s1.ts", "Cookie: sig=good")
+	r.get("/s1.ts").says("free").from("disk")
+	s.set("", guarding("Cookie: sig=good", serving([]byte("paid"), `Etag: "2"`), status(403)))
+	r.get("/s1.ts", "Cookie: sig=good", "Cache-Control: no-cache").says("paid")
+	r.get("/s1.ts").is(403)
+}
+
+func TestACrowdWithCookiesSharesAnOutage(t *testing.T) {
+	const viewers = 20
+	var r *rig
+	var asked atomic.Int32
+	r = newRig(t, func(w http.ResponseWriter, _ *http.Request) {
+		others := viewers - int(asked.Add(1))
+		fixture.Eventually(t, "the others have joined", func() bool { return proxy.Joined(r.proxy) == others })
+		w.WriteHeader(http.StatusServiceUnavailable)
+	})
+	var crowd sync.WaitGroup
+	for n := range viewers {
+		crowd.Go(func() { r.get("/s1.ts", fmt.Sprint("Cookie: _ga=", n)).is(503) })
+	}
+	crowd.Wait()
+	r.expectRequests(2)
+}
+
+func TestATimeIsNoExpiryIfTheOriginGoesOnAnswering(t *testing.T) {
+	r, s := newSite(t)
+	s.set("", with(files, hour))
+	catchUp, skewed := fmt.Sprint("/s1.ts?e=", r.now().Unix()-7200), fmt.Sprint("/s2.ts?e=", r.now().Unix()-5)
+	r.get(catchUp).whole()
+	r.get(skewed).whole()
+	s.set("", status(403)) // An origin whose clock is a little slow refuses the second link soon.
+	r.pass(time.Minute)
+	r.get(catchUp).whole().from("disk")
+	r.get(skewed).is(403)
 }
 
 func TestTheProxysOwnSecretDoesNotStopSharing(t *testing.T) {

@@ -12,24 +12,25 @@ import (
 
 	"mproxy/internal/httpcache"
 	"mproxy/proxy/internal/access"
+	"mproxy/proxy/internal/decide"
 	"mproxy/proxy/internal/fill"
 	"mproxy/proxy/internal/object"
 	"mproxy/proxy/internal/upstream"
-	"mproxy/proxy/internal/wire"
 	"mproxy/segments"
 )
 
 // exchange is one request from a viewer, and the state of its reply.
 type exchange struct {
 	fill.Request
-	out   wire.Writer
 	start time.Time
 	// address is the viewer's, as far as trusted proxies vouch for it.
 	address     netip.Addr
 	corsOrigins []string
 	grant       access.Grant
-	hasToken    bool  // the reply's body has the viewer's
-	spanErr     error // why the request has no one range
+	// hasToken is set if the viewer's token has been written into the reply's body.
+	hasToken bool
+	// spanErr is why the request does not ask for exactly one range.
+	spanErr error
 
 	// fields is where the reply's header lines are gathered.
 	fields []byte
@@ -59,7 +60,7 @@ type scanned struct {
 
 // scan reads the fields that every request is checked for, in one pass.
 func (x *exchange) scan() (s scanned) {
-	x.Span, x.spanErr, x.Directives = httpcache.Whole, httpcache.ErrNoRange, fill.NoDirectives
+	x.Span, x.spanErr, x.Directives = httpcache.Whole, httpcache.ErrNoRange, decide.NoDirectives
 	var directives string
 	for name, value := range x.Header.All() {
 		switch string(name) {
@@ -123,6 +124,7 @@ func (p *Proxy) accept(x *exchange) (status int, problem string) {
 		x.Header = x.Header.Edit(anonymous)
 	}
 	x.SetKey()
+	x.Bypass = x.bypass()
 	x.CMCD = segments.ParseCMCD(fields.cmcd, x.CMCDQuery)
 	address := x.address.As16()
 	x.Client = segments.ClientOf(x.CMCD.Session, string(address[:]), string(fields.userAgent))
@@ -144,7 +146,7 @@ func isSendable(target string) bool {
 	return !upstream.HasDotSegment(target)
 }
 
-// bypass returns why a request that has been located skips the cache, if it does.
+// bypass returns why a request's method, body or ranges rule out the cache, or else object.Cached.
 func (x *exchange) bypass() object.Reason {
 	switch {
 	case x.Method != http.MethodGet && x.Method != http.MethodHead:
@@ -154,5 +156,5 @@ func (x *exchange) bypass() object.Reason {
 	case errors.Is(x.spanErr, httpcache.ErrSeveralRanges):
 		return object.SeveralRanges
 	}
-	return x.NeverCached()
+	return object.Cached
 }

@@ -1,10 +1,12 @@
 package proxy
 
 import (
+	"cmp"
 	"fmt"
 	"time"
 
 	"mproxy/admission"
+	"mproxy/proxy/internal/decide"
 	"mproxy/proxy/internal/fill"
 	"mproxy/proxy/internal/object"
 )
@@ -30,7 +32,7 @@ type Explanation struct {
 
 // Explain describes a raw target. It asks nothing of the origin, and counts as no request.
 func (p *Proxy) Explain(host, target string) (Explanation, error) {
-	r, err := p.ownRequest(host, target, nil, fill.ToWarm)
+	r, err := p.ownRequest(host, target, nil, decide.ToWarm)
 	if err != nil {
 		return Explanation{}, err
 	}
@@ -67,9 +69,9 @@ func (p *Proxy) explain(r *fill.Request, piece object.Piece) Explanation {
 		e.FreshFor = new(time.Unix(0, stored.Expires).Sub(p.opts.Now()).Seconds())
 	}
 	request := r.AdmissionRequest(piece, nil)
-	policies, uncached := p.store.Explain(&request), r.NeverCached()
-	if uncached == object.Cached && (stored.Object == nil || stored.Unmanaged) {
-		uncached = p.filler.WhyUncached(r)
+	policies, uncached := p.store.Explain(&request), p.whyUncached(r)
+	if stored.Object != nil && !stored.Unmanaged && uncached != object.ExpiredLink {
+		uncached = r.NeverCached() // A refusal of one viewer says nothing of the stored copy.
 	}
 	e.Explanation, e.Disk, e.Uncached = policies.Explanation, policies.Disk, uncached.String()
 	e.InMemory = e.InMemory || stored.Unmanaged
@@ -92,6 +94,15 @@ func (p *Proxy) explain(r *fill.Request, piece object.Piece) Explanation {
 		e.Why = "no storable response has been fetched for it lately"
 	}
 	return e
+}
+
+// whyUncached returns why a request would go to the origin, or why the last response for it was not stored.
+func (p *Proxy) whyUncached(r *fill.Request) object.Reason {
+	s := p.filler.State(r)
+	if s.LinkExpired() {
+		return object.ExpiredLink
+	}
+	return cmp.Or(r.NeverCached(), s.WhyUncached())
 }
 
 // TopTitles returns pictures of the n most played titles.

@@ -28,3 +28,6 @@ func Prefetching(p *Proxy) int {
 	defer p.prefetcher.mu.Unlock()
 	return len(p.prefetcher.underWay)
 }
+
+// Leaks describes what a proxy that has shut down still holds: flights, leases, open responses and counted bytes.
+func Leaks(p *Proxy) error { return p.store.Leaks() }

@@ -14,6 +14,7 @@ import (
 
 	"mproxy/admission"
 	"mproxy/proxy/internal/access"
+	"mproxy/proxy/internal/decide"
 	"mproxy/proxy/internal/object"
 	"mproxy/proxy/internal/store"
 	"mproxy/proxy/internal/upstream"
@@ -158,7 +159,7 @@ func (o *Options) upstream(own *Origin, keySets *access.KeySets) (upstream.Origi
 	shared := o.Access
 	shared.SigningKeys = slices.Concat(shared.SigningKeys, o.SigningKeys)
 	t := upstream.Treatment{
-		Lifetimes: object.Rules{
+		Lifetimes: decide.Rules{
 			MediaLifetime: cmp.Or(own.MediaLifetime, o.MediaLifetime), NoLiveCap: *cmp.Or(own.NoLiveCap, &o.NoLiveCap), OverrideMedia: own.OverrideLifetime,
 		},
 		KeyRules: *cmp.Or(own.KeyRules, &o.KeyRules), CORSOrigins: own.CORSOrigins, Prefetch: *cmp.Or(own.Prefetch, &o.Prefetch),

@@ -9,6 +9,7 @@ import (
 	"mproxy/internal/httpcache"
 	"mproxy/internal/lru"
 	"mproxy/internal/syntax"
+	"mproxy/proxy/internal/decide"
 	"mproxy/proxy/internal/fill"
 	"mproxy/proxy/internal/object"
 	"mproxy/segments"
@@ -108,7 +109,7 @@ func (pf *prefetcher) finish(id segments.ID) {
 // prefetchAhead fetches the pieces that follow a viewer's request, as named by the player's CMCD data or by the
 // manifest.
 func (p *Proxy) prefetchAhead(r *fill.Request, first object.Piece) {
-	if p.prefetcher == nil || !r.Route.Prefetch || r.Method != http.MethodGet || !r.Place.Kind.IsMedia() {
+	if p.prefetcher == nil || !r.Route.Prefetch || r.Method != http.MethodGet || r.Bypass != object.Cached || !r.Place.Kind.IsMedia() {
 		return
 	}
 	target := withoutCMCD(r.Target)
@@ -157,7 +158,7 @@ func (p *Proxy) prefetchReferences(r *fill.Request, references []string, query s
 // prefetch starts to fetch media from the same origin as the viewer's request, if that is likely to be useful and
 // there is spare capacity.
 func (p *Proxy) prefetch(viewer *fill.Request, target string, span httpcache.Range) {
-	r, err := p.ownRequest(viewer.Host, target, viewer, fill.ToPrefetch)
+	r, err := p.ownRequest(viewer.Host, target, viewer, decide.ToPrefetch)
 	if err != nil || r.Route != viewer.Route {
 		return
 	}
@@ -166,7 +167,8 @@ func (p *Proxy) prefetch(viewer *fill.Request, target string, span httpcache.Ran
 	}
 	first := p.filler.Locate(r)
 	presence := p.store.Presence(first)
-	canStart := !presence.Stored && !presence.Fetching && presence.Spare && presence.Flights < busyOrigin*max(runtime.GOMAXPROCS(0)/2, 1) && p.filler.WorthPrefetching(r)
+	canStart := !presence.Stored && !presence.Fetching && presence.Spare && presence.Flights < busyOrigin*max(runtime.GOMAXPROCS(0)/2, 1) &&
+		new(p.filler.State(r)).WorthPrefetching()
 	// A player could name a whole film, so no more than a block of one is fetched.
 	if r.Place.File == 0 && span == httpcache.Whole && r.Place.Kind == segments.Media {
 		r.Span, r.Ranged, first.Block = httpcache.Range{Last: segments.BlockSize - 1}, true, 0

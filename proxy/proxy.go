@@ -22,8 +22,8 @@ import (
 	"golang.org/x/time/rate"
 
 	"mproxy/proxy/internal/access"
+	"mproxy/proxy/internal/evidence"
 	"mproxy/proxy/internal/fill"
-	"mproxy/proxy/internal/object"
 	"mproxy/proxy/internal/shadow"
 	"mproxy/proxy/internal/store"
 	"mproxy/proxy/internal/upstream"
@@ -37,8 +37,9 @@ type Proxy struct {
 	live   atomic.Pointer[reloadable]
 	server *wire.Server
 	store  *store.Store
+	facts  *evidence.Table
 	filler *fill.Filler
-	lasting
+	keptAcrossReloads
 	prefetcher *prefetcher    // nil if prefetch is off
 	shadows    *shadow.Caches // nil if savings are off
 	log        *accessLog
@@ -56,8 +57,8 @@ type Proxy struct {
 // New waits startPatience for the disks' indexes. If another process has them, it waits only for mistakes to show.
 const startPatience, mistakePatience = 700 * time.Millisecond, 100 * time.Millisecond
 
-// leastWindows is the memory that HTTP/2 origins may fill however small the memory tier is.
-const leastWindows = 16 << 20
+// However small the memory tier is, HTTP/2 origins may fill leastWindows bytes, and the table of facts leastEvidence.
+const leastWindows, leastEvidence = 16 << 20, 8 << 20
 
 // New opens the cache and returns a proxy. Shutdown releases it. A disk that is
 // full, read-only or failing does not stop it: it is tried again as it runs.
@@ -69,8 +70,8 @@ func New(opts Options) (*Proxy, error) {
 	}
 	p := &Proxy{
 		opts: opts, via: "1.1 mproxy-" + strings.ToLower(rand.Text()[:8]),
-		lasting:        lasting{caller: upstream.NewCaller(opts.Logger)},
-		acceptWarnings: rate.Sometimes{Interval: 10 * time.Second}, guardWarnings: rate.Sometimes{Interval: 10 * time.Second},
+		keptAcrossReloads: keptAcrossReloads{caller: upstream.NewCaller(opts.Logger)},
+		acceptWarnings:    rate.Sometimes{Interval: 10 * time.Second}, guardWarnings: rate.Sometimes{Interval: 10 * time.Second},
 		damageWarnings: rate.Sometimes{Interval: 10 * time.Second},
 	}
 	live, err := p.newReloadable(&opts)
@@ -89,8 +90,9 @@ func New(opts Options) (*Proxy, error) {
 	}
 	p.windows.Limit, p.windows.Charge = opts.Cache.MemorySize/4+leastWindows, p.store.Memory().Charge
 	p.ctx, p.stop = context.WithCancel(context.Background())
+	p.facts = evidence.NewTable(max(opts.Cache.MemorySize/16, leastEvidence))
 	p.filler = fill.New(fill.Options{
-		Store: p.store, Caller: p.caller, Trusted: opts.TrustedProxies, Via: p.via,
+		Store: p.store, Facts: p.facts, Caller: p.caller, Trusted: opts.TrustedProxies, Via: p.via,
 		Routes:      func() upstream.Routes { return p.live.Load().routes },
 		RewriteURLs: opts.RewriteURLs, Now: opts.Now, Logger: opts.Logger, Context: p.ctx, Spawn: p.spawn,
 	})
@@ -128,7 +130,7 @@ func (p *Proxy) acceptFailed(err error) {
 // Check reports what is wrong with opts, without opening the cache.
 func Check(opts Options) error {
 	opts.setDefaults()
-	live, err := (&lasting{caller: upstream.NewCaller(opts.Logger)}).newReloadable(&opts)
+	live, err := (&keptAcrossReloads{caller: upstream.NewCaller(opts.Logger)}).newReloadable(&opts)
 	if err == nil {
 		live.routes.Close()
 	}
@@ -146,15 +148,15 @@ func (r *reloadable) prefetches() bool {
 	return slices.ContainsFunc(r.routes, func(r *upstream.Route) bool { return r.Prefetch })
 }
 
-// lasting is what the routes share with those from before a reload.
-type lasting struct {
+// keptAcrossReloads is the state that new routes take over from the old ones.
+type keptAcrossReloads struct {
 	caller  *upstream.Caller
 	windows upstream.Windows
 	ways    upstream.Ways
 	keySets access.KeySets
 }
 
-func (l *lasting) newReloadable(opts *Options) (*reloadable, error) {
+func (l *keptAcrossReloads) newReloadable(opts *Options) (*reloadable, error) {
 	origins := make([]upstream.Origin, len(opts.Origins))
 	for i := range origins {
 		var err error
@@ -204,10 +206,11 @@ func (p *Proxy) Purge(ctx context.Context, prefix string, exact bool) (int, erro
 // PurgeHost is Purge for only the origins that serve a host, unless that is empty.
 func (p *Proxy) PurgeHost(ctx context.Context, host, prefix string, exact bool) (int, error) {
 	var selections []store.Selection
-	for _, route := range p.live.Load().routes {
+	routes := p.live.Load().routes
+	for _, route := range routes {
 		// An operator needs no token, but may paste a URL that has one.
 		key := route.KeyRules.Split(route.Guard.Strip(prefix)).Key
-		if host != "" && !p.live.Load().routes.Serves(route, host, key) {
+		if host != "" && !routes.Serves(route, host, key) {
 			continue
 		}
 		i := slices.IndexFunc(selections, func(s store.Selection) bool { return s.Prefix == key })
@@ -221,7 +224,7 @@ func (p *Proxy) PurgeHost(ctx context.Context, host, prefix string, exact bool) 
 	if selections == nil {
 		return 0, ErrNoOrigin
 	}
-	p.filler.Forget()
+	p.facts.Clear()
 	var total int
 	var errs []error
 	for _, sel := range selections {
@@ -234,7 +237,8 @@ func (p *Proxy) PurgeHost(ctx context.Context, host, prefix string, exact bool) 
 // handle serves one request. A panic ends only that request.
 func (p *Proxy) handle(r *wire.Request, out wire.Writer) {
 	x, _ := exchanges.Get().(*exchange)
-	x.Request.Request, x.out, x.Interim = *r, out, out
+	x.Method, x.Host, x.Target, x.Header, x.Peer = r.Method, r.Host, r.Target, r.Header, r.Peer
+	x.Body, x.Length, x.Out = r.Body, r.Length, out
 	x.start = p.opts.Now()
 	x.Now, x.result = x.start, result{size: -1, tier: TierNone}
 	defer func() {
@@ -243,11 +247,11 @@ func (p *Proxy) handle(r *wire.Request, out wire.Writer) {
 			if x.result.status == 0 {
 				x.refuse(http.StatusInternalServerError, "internal error")
 			} else {
-				x.out.Abort()
+				x.Out.Abort()
 			}
 		}
 		p.filler.Release(&x.Request)
-		if x.result.tier == TierNone { // the proxy's own reply began just now
+		if x.result.tier == TierNone { // The proxy has only now sent a reply of its own.
 			x.result.wait = p.opts.Now().Sub(x.start)
 		}
 		if p.count.reply(&x.result); x.Route != nil {
@@ -284,31 +288,14 @@ func (p *Proxy) serve(x *exchange) {
 		p.relayPreflight(x)
 		return
 	}
-	if why := x.bypass(); why != object.Cached {
-		p.pass(x, why)
-		return
-	}
 	p.prefetchAhead(&x.Request, first)
 	src, err := p.filler.Open(&x.Request, first)
-	if why, pass := errors.AsType[fill.PassError](err); pass {
-		p.pass(x, object.Reason(why))
-	} else if err != nil {
-		x.fail(err)
-	} else {
-		if p.prefetchHinted(&x.Request, src.Object); x.grant.Carries() {
-			x.carry(&src)
-		}
-		p.reply(x, &src)
-	}
-}
-
-// pass sends a request on as it is, and streams the response back uncached.
-func (p *Proxy) pass(x *exchange, why object.Reason) {
-	x.result.tier, x.result.private = TierOrigin, true
-	src, err := p.filler.Pass(&x.Request, why)
 	if err != nil {
 		x.fail(err)
 		return
+	}
+	if p.prefetchHinted(&x.Request, src.Object); x.grant.Carries() {
+		x.carry(&src)
 	}
 	p.reply(x, &src)
 }

@@ -121,7 +121,7 @@ func TestByteRangePlaybackCostsTheOriginNoMoreThanDirectly(t *testing.T) {
 		"416 past the end":      {strict(serving(movie, tagged), len(movie)), len(movie)},
 		"chunked 206":           {chunked(serving(movie, tagged)), len(movie)},
 		"ignores Range":         {ignoringRange(serving(movie, tagged)), len(movie)},
-		"an ETag on each node":  {inTurn(serving(movie, `Etag: "a"`, modified), serving(movie, `Etag: "b"`, modified)), len(movie)},
+		"an ETag on each node":  {inTurn(serving(movie, `Etag: "a"`, modified), serving(movie, `Etag: "b"`, modified)), 2*len(movie) + extra},
 		"caps each range":       {capping(serving(movie, tagged), 1_000_000), len(movie) + extra},
 		"no validator":          {serving(movie, hour), len(movie) + extra},
 		"no-store":              {serving(movie, tagged, "Cache-Control: no-store"), 2*len(movie) + mib},
@@ -315,10 +315,26 @@ func TestPreconditionsAreAnsweredFromTheCache(t *testing.T) {
 	r.get("/film.mp4", "Range: bytes=10-19", `If-Match: "2"`).has(newFilm[10:20])
 }
 
-func TestNodesWithTheirOwnETagsLookLikeOne(t *testing.T) {
-	r := newRig(t, inTurn(serving(movie, `Etag: "a"`, modified), serving(movie, `Etag: "b"`, modified)))
-	etag := r.get("/film.mp4", "Range: bytes=0-1").header.Get("Etag")
-	r.inRanges(movie, 700_000, "If-Match: "+etag, "If-Range: "+etag)
+func TestNodesWithTheirOwnETagsGiveRightBytes(t *testing.T) {
+	for _, cached := range []int{mib, 12 * mib} { // The first gap is found before the reply begins, or in the middle of it.
+		r := newRig(t, inTurn(serving(oldFilm, `Etag: "a"`, modified), serving(oldFilm, `Etag: "b"`, modified)))
+		r.get("/film.mp4", rangeOf(0, cached-1)).has(oldFilm[:cached])
+		r.settle()
+		r.get("/film.mp4").has(oldFilm)
+		r.inRanges(oldFilm, 700_000)
+	}
+}
+
+func TestARangePastTheEndSaysNothingOfOtherRanges(t *testing.T) {
+	for name, origin := range map[string]http.HandlerFunc{"ordinary": serving(movie, tagged), "strict": strict(serving(movie, tagged), len(movie)), "ignores Range": ignoringRange(serving(movie, tagged))} {
+		for _, odd := range []string{"Range: bytes=9000000-9000099", "Range: bytes=9000000-", "Range: bytes=-0"} {
+			r := newRig(t, origin)
+			r.get("/film.mp4", odd)
+			before := len(r.requests())
+			r.inRanges(movie[:mib], 50_000)
+			fixture.Equal(t, name+", "+odd, len(r.requests())-before <= 1, true)
+		}
+	}
 }
 
 func TestAConditionalRequestForWhatCannotBeKeptGetsTheOrigins304(t *testing.T) {

@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"context"
 	"errors"
 	"io"
 	"net/http"
@@ -11,6 +12,7 @@ import (
 	"time"
 
 	"mproxy/internal/httpcache"
+	"mproxy/proxy/internal/decide"
 	"mproxy/proxy/internal/fill"
 	"mproxy/proxy/internal/memstore"
 	"mproxy/proxy/internal/object"
@@ -30,10 +32,9 @@ func (p *Proxy) reply(x *exchange, src *fill.Source) {
 	} else {
 		length = x.describe(src, status, span, length)
 	}
-	x.Interim = nil
 	if len(x.corsOrigins) > 0 {
 		x.allowSite()
-	} else if !src.Verbatim && x.Purpose == fill.ForViewer {
+	} else if !src.Verbatim && x.Purpose == decide.ForViewer {
 		x.fields = append(x.fields, p.filler.CORS(&x.Request, src.Object)...)
 	}
 	x.cacheStatus(src, status)
@@ -44,7 +45,7 @@ func (p *Proxy) reply(x *exchange, src *fill.Source) {
 		x.personalFields(status)
 	}
 	x.result.wait = p.opts.Now().Sub(x.start)
-	x.out.Head(status, x.fields, length)
+	x.Out.Head(status, x.fields, length)
 	var err error
 	if x.Method != http.MethodHead && length != 0 && wire.HasBody(status) {
 		err = p.sendBody(x, src, span)
@@ -52,10 +53,11 @@ func (p *Proxy) reply(x *exchange, src *fill.Source) {
 		src.Await()
 	}
 	if err != nil {
-		x.out.Abort()
+		p.filler.Abandon(src)
+		x.Out.Abort()
 		return
 	}
-	x.out.Finish()
+	x.Out.Finish()
 }
 
 // choose applies the request's conditions and range to what the source has.
@@ -151,13 +153,13 @@ func (p *Proxy) sendBody(x *exchange, src *fill.Source, span httpcache.Range) er
 	}
 	for span.First <= span.Last {
 		if !src.Holds(span.First) {
-			x.out.Flush()
+			x.Out.Flush()
 			if err := p.filler.Next(&x.Request, src, span.First, version); err != nil {
 				return err
 			}
 		}
-		n, err := src.Send(x.out, span)
-		if x.Purpose == fill.ForViewer {
+		n, err := src.Send(x.Out, span)
+		if x.Purpose == decide.ForViewer {
 			p.count.bytes[src.Tier].Add(n)
 			if p.shadows != nil {
 				p.castShadow(x, src, n)
@@ -190,7 +192,7 @@ func (x *exchange) refuse(status int, problem string) {
 	if len(x.corsOrigins) > 0 {
 		x.allowSite()
 	}
-	wire.Refuse(x.out, x.Method, status, problem, x.fields)
+	wire.Refuse(x.Out, x.Method, status, problem, x.fields)
 }
 
 // answerChallenge reports whether the request was a certificate authority's, and has been answered.
@@ -201,19 +203,28 @@ func (x *exchange) answerChallenge(challenge func(host, path string) (string, bo
 	answer, ok := challenge(x.Host, x.Target)
 	if ok {
 		x.address, x.result.status = x.Peer, http.StatusOK
-		x.out.Head(http.StatusOK, []byte("Content-Type: text/plain\r\n"), int64(len(answer)))
-		_, _ = io.WriteString(x.out, answer) // it will ask again
-		x.out.Finish()
+		x.Out.Head(http.StatusOK, []byte("Content-Type: text/plain\r\n"), int64(len(answer)))
+		_, _ = io.WriteString(x.Out, answer) // it will ask again
+		x.Out.Finish()
 	}
 	return ok
 }
 
+// statusViewerLeft is logged, as nginx does, for a viewer who hung up before the reply began.
+const statusViewerLeft = 499
+
 // fail answers a request for which there is no source.
 func (x *exchange) fail(err error) {
+	if x.NeverCached() != object.Cached {
+		x.result.tier, x.result.private = TierOrigin, true
+	}
 	switch {
-	case errors.Is(err, fill.ErrNotCached):
+	case errors.Is(err, context.Canceled) && x.Out.Context().Err() != nil:
+		x.result.status = statusViewerLeft
+		x.Out.Abort()
+	case errors.Is(err, decide.ErrNotCached):
 		x.refuse(http.StatusGatewayTimeout, err.Error())
-	case errors.Is(err, fill.ErrPrecondition):
+	case errors.Is(err, decide.ErrPrecondition):
 		x.refuse(http.StatusPreconditionFailed, err.Error())
 	case errors.Is(err, wire.ErrViewer) && errors.Is(err, os.ErrDeadlineExceeded):
 		x.refuse(http.StatusRequestTimeout, "the request's body did not arrive in time")

@@ -141,6 +141,14 @@ func (r *rig) stop() {
 	if n := r.proxy.Stats().Panics; n > 0 && !strings.Contains(r.t.Name(), "Panic") {
 		r.t.Errorf("%d panics:\n%s", n, r.log.String())
 	}
+	if !strings.Contains(r.t.Name(), "Panic") {
+		// The disk's writer and the memory tier's copier may each finish a moment later.
+		err := proxy.Leaks(r.proxy)
+		for end := time.Now().Add(5 * time.Second); err != nil && time.Now().Before(end); err = proxy.Leaks(r.proxy) {
+			time.Sleep(time.Millisecond)
+		}
+		fixture.Check(r.t, err)
+	}
 	r.proxy = nil
 }
 

@@ -159,3 +159,25 @@ func TestABlockThatIsOutdatedWhenItArrivesIsNotStored(t *testing.T) {
 	finish()
 	fixture.Equal(t, "blocks: only the new one that showed the change", r.proxy.Stats().Cache.Disk.Segments, 1)
 }
+
+func TestANewETagIsANewVersionDespiteTheSameSizeAndDate(t *testing.T) {
+	byDateAlone := func(next http.HandlerFunc) http.HandlerFunc {
+		return func(w http.ResponseWriter, req *http.Request) {
+			req.Header.Del("If-None-Match")
+			next(w, req)
+		}
+	}
+	for _, next := range []http.HandlerFunc{serving(newFilm, `Etag: "2"`, modified, hour), byDateAlone(serving(newFilm, `Etag: "2"`, modified, hour))} {
+		for _, cached := range []string{"Range: bytes=0-99", "X-Whole: 1"} {
+			origin, change := changing(serving(oldFilm, tagged, modified, hour), next)
+			r := newRig(t, origin)
+			r.get("/film.mp4", cached)
+			r.settle()
+			change()
+			if cached == "X-Whole: 1" {
+				r.pass(2 * time.Hour)
+			}
+			r.get("/film.mp4").has(newFilm)
+		}
+	}
+}

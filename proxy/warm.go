@@ -10,10 +10,10 @@ import (
 	"time"
 
 	"mproxy/internal/httpcache"
+	"mproxy/proxy/internal/decide"
 	"mproxy/proxy/internal/fill"
 	"mproxy/proxy/internal/memstore"
 	"mproxy/proxy/internal/object"
-	"mproxy/proxy/internal/wire"
 	"mproxy/segments"
 )
 
@@ -23,14 +23,17 @@ import (
 var ErrNoOrigin = errors.New("no origin is configured for this URL")
 
 // ownRequest returns a GET for a target, with the header of another request or an empty one.
-func (p *Proxy) ownRequest(host, target string, like *fill.Request, why fill.Purpose) (*fill.Request, error) {
+func (p *Proxy) ownRequest(host, target string, like *fill.Request, why decide.Purpose) (*fill.Request, error) {
 	route := p.live.Load().route(host, target)
 	if route == nil {
 		return nil, ErrNoOrigin
 	}
 	r := &fill.Request{
-		Request: wire.Request{Method: http.MethodGet, Host: host, Target: route.Guard.Strip(target)}, Route: route,
-		Now: p.opts.Now(), Purpose: why, Span: httpcache.Whole, Directives: fill.NoDirectives,
+		Route: route,
+		Want: decide.Want{
+			Method: http.MethodGet, Host: host, Target: route.Guard.Strip(target),
+			Now: p.opts.Now(), Purpose: why, Span: httpcache.Whole, Directives: decide.NoDirectives,
+		},
 	}
 	if like != nil {
 		r.Header, r.Peer, r.Site, r.CMCD.Session = slices.Clone(like.Header), like.Peer, like.Site, like.CMCD.Session
@@ -62,7 +65,8 @@ func (n *nobody) Send(_ *memstore.Body, _, bytes int64) (int64, error) { return 
 // load brings what a request asks for through the cache. It returns the size, and the piece that it began with.
 func (p *Proxy) load(ctx context.Context, r *fill.Request, first object.Piece) (int64, object.Piece, error) {
 	out := &nobody{ctx: ctx}
-	x := exchange{Request: *r, out: out}
+	x := exchange{Request: *r}
+	x.Out = out
 	defer p.filler.Release(&x.Request)
 	src, err := p.filler.Open(&x.Request, first)
 	if err != nil {
@@ -73,7 +77,7 @@ func (p *Proxy) load(ctx context.Context, r *fill.Request, first object.Piece) (
 		return 0, first, fmt.Errorf("the origin answered %d", src.Status)
 	}
 	if src.Unshared() {
-		return 0, first, fmt.Errorf("it was not stored: %s", p.filler.WhyUncached(r).Meaning())
+		return 0, first, fmt.Errorf("it was not stored: %s", p.whyUncached(r).Meaning())
 	}
 	first = src.Piece
 	p.reply(&x, &src)
@@ -89,17 +93,17 @@ type WarmMode uint8
 // The modes.
 const (
 	// WarmLoad puts it on disk, from where the policy may later evict it.
-	WarmLoad = WarmMode(fill.ToWarm)
+	WarmLoad = WarmMode(decide.ToWarm)
 	// WarmPin also keeps it there until it is unpinned or purged.
-	WarmPin = WarmMode(fill.ToPin)
+	WarmPin = WarmMode(decide.ToPin)
 	// WarmUnpin hands it back to the policy.
-	WarmUnpin = WarmMode(fill.ToUnpin)
+	WarmUnpin = WarmMode(decide.ToUnpin)
 )
 
 // Warm puts the body of a raw target on disk, and returns its size. A length above zero
 // limits that to a range. It writes only while the disk's budget is otherwise idle.
 func (p *Proxy) Warm(ctx context.Context, host, target string, offset, length int64, mode WarmMode) (int64, error) {
-	r, err := p.ownRequest(host, target, nil, fill.Purpose(mode))
+	r, err := p.ownRequest(host, target, nil, decide.Purpose(mode))
 	if err != nil {
 		return 0, err
 	}
@@ -107,9 +111,6 @@ func (p *Proxy) Warm(ctx context.Context, host, target string, offset, length in
 		r.Span, r.Ranged = httpcache.Range{First: offset, Last: offset + length - 1}, true
 	}
 	first := p.filler.Locate(r)
-	if why := r.NeverCached(); why != object.Cached {
-		return 0, errors.New(why.Meaning())
-	}
 	size, first, err := p.load(ctx, r, first)
 	if err != nil || r.Place.Kind == segments.Playlist {
 		return size, err

@@ -1,285 +1,216 @@
 package fill
 
 import (
-	"cmp"
+	"context"
 	"errors"
-	"fmt"
 	"net/http"
 	"net/url"
 
-	"mproxy/internal/httpcache"
+	"mproxy/proxy/internal/decide"
+	"mproxy/proxy/internal/evidence"
 	"mproxy/proxy/internal/object"
 	"mproxy/proxy/internal/store"
 	"mproxy/proxy/internal/upstream"
 	"mproxy/segments"
 )
 
-// maxErrorBody is the largest error or redirect that is shared.
-const maxErrorBody = 1 << 20
-
 var errAborted = errors.New("the fetch was aborted")
 
-// fetch is a leader's request to the origin, and the response.
+// fetch is a flight's request to the origin. It has a copy of its leader's attempt, so it can outlive that viewer.
 type fetch struct {
-	*attempt
-	sub store.Subscription
-	httpcache.Exchange
-	resp *http.Response
-	// final is where redirects have led, if anywhere.
-	final *url.URL
-	// asked is the range that was sent, and unaltered is set if that was the viewer's own.
-	asked     httpcache.Range
-	unaltered bool
-	// The response's body starts at offset in a whole of size bytes, and has length. Both may be -1.
-	offset, size, length int64
-	// unframed is set if only the closing of the connection ends the body.
-	unframed bool
+	attempt
+	filler *Filler
+	step   decide.Step
+	sub    store.Subscription
+	// ctx ends when the flight is abandoned, or its response is closed.
+	ctx context.Context
+	// interim, if set, is given the 1xx responses.
+	interim func(status int, h http.Header)
+
+	resp     *http.Response
+	response decide.Response
+	// redirectedTo is the URL that the response came from, if that is not the one asked for.
+	redirectedTo *url.URL
 }
 
-// lead sends the request of a flight and announces the result.
-func (f *Filler) lead(a *attempt, sub store.Subscription) (src Source, err error) {
+// fetched is what a fetch tells its leader: a 1xx response, or else what the leader's step has brought.
+type fetched struct {
+	interimStatus int
+	interimHeader http.Header
+
+	Source
+	decide.Result
+	// transfer, if set, goes on into further blocks. The leader takes over one hold on it.
+	transfer  *transfer
+	suspicion evidence.Fact
+}
+
+// discard lets go of what nobody has taken.
+func (got *fetched) discard() {
+	got.Close()
+	if got.transfer != nil {
+		got.transfer.filler.transfers.release(got.transfer)
+	}
+}
+
+func (f *Filler) newFetch(a *attempt, step decide.Step, sub store.Subscription) *fetch {
+	t := &fetch{attempt: *a, filler: f, step: step, sub: sub}
+	t.request = a.request.detach()
+	t.Want = &t.request.Want
+	if a.lease.Body != nil {
+		a.lease.Body.Retain()
+	}
+	t.ctx, sub.Cancel = context.WithCancel(f.opts.Context)
+	return t
+}
+
+// run sends the request, has the response judged, and does as the verdict says. It calls tell once, even after a panic.
+func (t *fetch) run(tell func(fetched)) {
+	got := fetched{Result: decide.Result{Err: errAborted}}
+	defer func() { tell(got) }()
+	defer t.lease.Release()
 	defer func() {
-		if sub.Announced() {
-			return
+		if !t.sub.Announced() {
+			t.withdraw(got.Err, false)
 		}
-		failure := errors.Join(err, errAborted) // an error or a panic must not strand those who joined
-		if a.Purpose == ToPrefetch || errors.Is(err, errUnusable) || err != nil && !isOriginFailure(src, err) {
-			failure = errTryYourself
-		}
-		defer sub.Reader.Close()
-		defer sub.Announce(store.Outcome{Err: failure})
-		f.store.Finish(sub.Flight, failure, false)
 	}()
-	if run := f.takeRun(a); run != nil {
-		return f.continueRun(a, sub, run)
-	}
-	t := &fetch{attempt: a, sub: sub}
-	if err := f.send(t); err != nil {
-		return Source{}, err
-	}
-	usable := t.readExtent()
-	switch {
-	case a.revalidate && a.stored.Object != nil && (t.Status == http.StatusNotModified || usable && t.fromAnotherNode()):
-		return f.revalidated(t), nil
-	case httpcache.IsFailure(t.Status) && f.hasFallback(a):
-		_ = t.resp.Body.Close() // the stored copy stands in for it
-		return Source{}, fmt.Errorf("the origin answered %d", t.Status)
-	case !usable:
-		return f.giveUpWidening(t)
-	case t.kind() == segments.Playlist && t.Status == http.StatusOK:
-		return f.receiveManifest(t)
-	}
-	return f.receive(t)
-}
-
-// fromAnotherNode reports whether a response would have been a 304, but for an ETag of its node's own.
-func (t *fetch) fromAnotherNode() bool {
-	stored, fresh := t.stored.Object, object.Validators(t.Response)
-	return t.Status == http.StatusOK && !t.doubtful && t.size == stored.Size && fresh.ETag != stored.ETag && stored.SameValidator(fresh)
-}
-
-// kind returns what the response is, by its URL or else by its type.
-func (t *fetch) kind() segments.Kind {
-	byType := segments.KindOfType(t.Response.Get("Content-Type"))
-	if t.Place.Kind == segments.Other || byType == segments.Playlist && t.Place.File == 0 {
-		return byType
-	}
-	return t.Place.Kind
-}
-
-// head returns the latest header known of the body, if it is in blocks.
-func (a *attempt) head() *object.Object { return cmp.Or(a.version, a.stored.Head) }
-
-// send asks for the piece itself, whatever range or condition the viewer gave.
-func (f *Filler) send(t *fetch) error {
-	h := f.plainHeader(t.attempt.Request)
-	t.asked, t.unaltered = f.rangeToAsk(t.attempt)
-	if t.unaltered && t.Ranged {
-		h["Range"] = t.Header.Values("Range")
-	}
-	if (t.asked != httpcache.Whole || t.Ranged && t.Place.Kind != segments.Playlist) && len(h["Range"]) == 0 {
-		h.Set("Range", t.asked.String())
-	}
-	if known := cmp.Or(t.stored.Object, t.head()); t.Conditional && t.Ranged && t.version == nil {
-		// If the viewer's version is not the one known here, the origin can answer with the whole at once.
-		if ifRange := t.Header.Get("If-Range"); known == nil || !httpcache.RangeApplies(ifRange, known.ETag, known.LastModified) {
-			httpcache.SetOrDelete(h, "If-Range", ifRange)
-		}
-	}
-	if stored := t.stored.Object; stored != nil && t.revalidate {
-		httpcache.SetOrDelete(h, "If-None-Match", stored.ETag)
-		if !t.doubtful {
-			httpcache.SetOrDelete(h, "If-Modified-Since", stored.LastModified)
-		}
-	}
-	t.Exchange.Request, t.Requested = h, f.opts.Now()
-	resp, err := f.call(t.attempt.Request, upstream.Request{Method: http.MethodGet, Header: h, Redirected: func(u *url.URL) { t.final = u }})
+	manifest, err := t.send()
 	if err != nil {
-		return err
+		got.Err = err
+		return
 	}
-	t.resp, t.Status, t.Response, t.Received = resp, resp.StatusCode, resp.Header, f.opts.Now()
-	t.size, t.length = resp.ContentLength, resp.ContentLength
-	t.unframed = t.length < 0 && resp.ProtoMajor == 1 && len(resp.TransferEncoding) == 0
-	return nil
+	v := t.Judge(t.step, &t.response)
+	t.filler.facts.Record(v.Facts...)
+	if v.Uncached != object.Cached {
+		t.filler.Uncached[v.Uncached].Add(1)
+	}
+	if head := t.KnownHead(); v.DropsBlocks {
+		t.filler.store.Supersede(t.Piece.Base, t.request.blockFile(), head)
+	}
+	got = fetched{Result: decide.Result{Err: errAborted}, suspicion: v.Suspicion}
+	switch {
+	case v.Use == decide.Discard:
+		t.withdraw(v.Err, v.DropsPiece)
+	case v.Use == decide.Renew:
+		got.Source = t.renew(&v)
+	case manifest != nil:
+		got.Source = t.keepManifest(&v, manifest)
+	case v.Use == decide.Share && t.reserve(&v):
+		got.Source, got.transfer = t.share(&v)
+	default:
+		got.Source = t.streamToLeader(&v)
+	}
+	got.Result, got.Forward, got.Personal = v.Result, t.step.Forward, v.Personal
 }
 
-func (f *Filler) describe(t *fetch, kind segments.Kind, manifest *object.Manifest) object.Description {
-	r := &object.Response{
-		Exchange: t.Exchange, Key: t.Key, Scope: t.Route.Scope, Place: t.Place, Kind: kind, Length: t.size, Unframed: t.unframed,
-		Held: t.held(), Prefetch: t.Purpose == ToPrefetch, Asker: t.asker(), Manifest: manifest,
+// send asks for the piece, and measures the response. If that is a manifest, it returns the body too.
+func (t *fetch) send() (manifest []byte, err error) {
+	f, r := t.filler, &t.response
+	*r = t.Prepare(t.step, f.plainHeader(t.request))
+	r.Requested = f.opts.Now()
+	t.resp, err = f.call(t.ctx, t.request, upstream.Request{Header: r.Request, Interim: t.interim, Redirected: func(u *url.URL) { t.redirectedTo = u }})
+	if err != nil {
+		return nil, err
 	}
-	if t.exact {
-		r.Exact = &t.Span
+	r.Status, r.Response, r.Received = t.resp.StatusCode, t.resp.Header, f.opts.Now()
+	r.Size, r.Length, t.Now = t.resp.ContentLength, t.resp.ContentLength, r.Received
+	r.Unframed = r.Length < 0 && t.resp.ProtoMajor == 1 && len(t.resp.TransferEncoding) == 0
+	t.Measure(r)
+	switch {
+	case r.Usable && r.Kind == segments.Playlist && r.Status == http.StatusOK:
+		return t.readManifest()
+	case t.Place.Kind == segments.Playlist && (r.Status == http.StatusNotFound || r.Status == http.StatusGone):
+		f.store.Lose(t.Scope, t.Key, r.Received)
 	}
-	d := t.Route.Lifetimes.Describe(r)
-	// Where credentials matter, what a stranger is given, such as a trailer, is not for everyone either.
-	d.Credentialed = d.Credentialed || d.Guessed && d.HasContent() && f.knownClosed(t.attempt.Request)
-	f.learnCORS(t.attempt.Request, d.Object)
-	return d
+	return nil, nil
 }
 
-// conclude announces the outcome of a flight that has ended with no body to stream.
-func (t *fetch) conclude(outcome store.Outcome) {
+// closeResponse lets the origin go.
+func (t *fetch) closeResponse() {
+	if t.resp != nil {
+		_ = t.resp.Body.Close() // Nothing more is wanted of it.
+	}
+	t.sub.Cancel()
+}
+
+// withdraw ends a flight whose response nobody gets. Those who joined it share the error only if the origin has failed a viewer.
+func (t *fetch) withdraw(err error, dropsPiece bool) {
+	outcome := store.Outcome{Err: err}
+	if err == nil || t.Purpose == decide.ToPrefetch || errors.Is(err, decide.ErrChanged) {
+		outcome = store.Outcome{Withdrawn: true}
+	}
+	defer t.announceEnded(outcome)
+	t.closeResponse()
+	t.filler.store.Finish(t.sub.Flight, errAborted, dropsPiece)
+}
+
+// announceEnded announces the outcome of a flight that has no body to stream.
+func (t *fetch) announceEnded(outcome store.Outcome) {
 	t.sub.Announce(outcome)
 	t.sub.Reader.Close()
 }
 
-// revalidated takes a 304: the stored body gets the new header.
-func (f *Filler) revalidated(t *fetch) Source {
-	_ = t.resp.Body.Close() // the stored one is as good
-	stale := t.stored.Object
-	t.piece.Block = stale.Block
-	merged := object.ParseFields(stale.Fields)
-	if stale.Site == t.Site {
-		httpcache.Freshen(merged, object.ParseFields(stale.CORS))
-	}
-	httpcache.Freshen(merged, t.Response)
-	t.Status, t.Response, t.size, t.unframed = stale.Status, merged, stale.Size, false
-	var manifest *object.Manifest
-	if stale.Kind == segments.Playlist {
-		manifest = &object.Manifest{Vary: object.PseudoFields(stale.Vary)}
-	}
-	d := f.describe(t, stale.Kind, manifest)
-	d.Block, d.Generation, d.Gzipped, d.Hints = stale.Block, stale.Generation, stale.Gzipped, cmp.Or(d.Hints, stale.Hints)
-	d.Dated = stale.Dated // a date that was too recent to trust proves no more for having aged
+// renew gives the stored body the header of a 304.
+func (t *fetch) renew(v *decide.Verdict) Source {
+	t.closeResponse()
 	outcome := store.Outcome{OriginStatus: http.StatusNotModified}
-	if d.Shared {
-		outcome.Entry = store.Entry{Object: d.Object, Body: t.stored.Body}
+	if v.Shared {
+		outcome.Entry = store.Entry{Object: v.Object, Body: t.lease.Body}
 	}
-	if d.Shared && !t.guarded {
-		f.store.Refresh(t.sub.Flight, t.piece.Base, &t.stored, d.Object)
-	} else { // a viewer's admission changes nothing that is worth a write
-		f.store.Finish(t.sub.Flight, nil, !d.Shared && t.speaksForAll())
+	if v.Shared && t.step.Copy != decide.Guarded {
+		t.filler.store.Refresh(t.sub.Flight, t.Piece.Base, &t.lease, v.Object)
+	} else { // That one more viewer was admitted is not worth a write to the disk.
+		t.filler.store.Finish(t.sub.Flight, nil, v.DropsPiece)
 	}
-	t.conclude(outcome)
-	src := t.take()
-	src.Object, src.Personal, src.Forward, src.OriginStatus = d.Object, d.Personal, t.forward, http.StatusNotModified
+	t.announceEnded(outcome)
+	src := t.takeStored()
+	src.Object, src.OriginStatus = v.Object, http.StatusNotModified
 	return src
 }
 
-// speaksForAll reports whether what this request was told of sharing goes for any request.
-func (t *fetch) speaksForAll() bool {
-	return t.Header.Get("Authorization") == "" && !t.Directives.NoStore
+// reserve makes room for a response in the store and in memory. If it cannot, it amends the verdict and reports false.
+func (t *fetch) reserve(v *decide.Verdict) bool {
+	f, why := t.filler, object.Cached
+	switch inBlocks := v.Block != object.Whole; {
+	case inBlocks && !v.HasValidator() && f.transfers.countReaders(t.Piece.Base, 0) > 0:
+		why = object.Unvalidated
+	case inBlocks && !f.store.SetHead(t.sub.Flight, t.Piece.Base, t.request.blockFile(), v.Object):
+		why = object.Outdated
+	case !t.sub.Buffer.Reserve(v.PieceLength):
+		why = object.MemoryFull
+	default:
+		return true
+	}
+	f.noteUncached(t.request, why)
+	v.DropsPiece = false
+	return false
 }
 
-// replaces reports whether a response that is not stored still puts an end to the stored one.
-func (t *fetch) replaces() bool {
-	if t.Status == http.StatusOK || t.Status == http.StatusPartialContent {
-		return t.speaksForAll() && !t.turnedAway
+// share starts the body flowing into the flight's buffer.
+func (t *fetch) share(v *decide.Verdict) (Source, *transfer) {
+	f, body := t.filler, t.newTransfer(v)
+	if t.response.Block != object.Whole && v.Block == object.Whole && v.HasContent() && t.response.Length >= 0 {
+		f.store.SetWhole(t.sub.Flight, t.Piece.Base)
 	}
-	gone := t.Status == http.StatusNotFound || t.Status == http.StatusGone || t.Status/100 == 3
-	return gone && !t.asker().Identified() && !t.guarded
+	body.watch = f.store.Follow(t.sub.Flight)
+	src := body.fill(&t.attempt, t.step, t.sub, v.Object, t.response.Status)
+	if v.Block == object.Whole {
+		return src, nil
+	}
+	return src, body
 }
 
-// receive takes any response but a manifest, and starts its body flowing.
-func (f *Filler) receive(t *fetch) (Source, error) {
-	d := f.describe(t, t.kind(), nil)
-	f.learnFromStatus(t)
-	length := t.length
-	if t.Status == http.StatusOK && t.size >= 0 && (t.size > segments.MaxWholeSize || t.length != t.size) {
-		d.Block = max(t.piece.Block, 0)
-		length = min(segments.BlockSize, t.size-d.Offset())
+// streamToLeader gives a response to the viewer who asked for it, and to nobody else.
+func (t *fetch) streamToLeader(v *decide.Verdict) Source {
+	r, body := &t.response, t.newTransfer(v)
+	t.filler.store.Finish(t.sub.Flight, nil, v.DropsPiece)
+	t.announceEnded(store.Outcome{})
+	if v.Use == decide.Verbatim {
+		return verbatim(t.request, t.resp, body)
 	}
-	buffered := f.decideForm(t, &d, length)
-	if buffered && !t.sub.Buffer.Reserve(length) {
-		d.Uncached, buffered = object.MemoryFull, false
-	}
-	if head := t.head(); head != nil && d.Block == object.Whole && !t.exact && t.replaces() && !head.SameVersion(d.Object) {
-		f.store.Supersede(t.piece.Base, t.blockFile(), head)
-	}
-	f.noteResponse(t, &d)
-	if !buffered {
-		return f.receiveAlone(t, d), nil
-	}
-	if t.piece.Block != object.Whole && d.Block == object.Whole && d.HasContent() && t.length >= 0 {
-		f.store.SetWhole(t.sub.Flight, t.piece.Base)
-	}
-	f.probeEarly(t.attempt.Request, &d)
-	run := f.newRun(t, d)
-	t.sub.Announce(store.Outcome{Entry: store.Entry{Object: d.Object}, OriginStatus: t.Status})
-	run.start(t.attempt, t.sub.Flight, d.Block)
-	src, err := t.sourceOf(t.sub)
-	src.Personal = d.Personal
-	return src, err
-}
-
-// decideForm reports whether a response, whose first piece has length bytes, goes through a buffer that others may read.
-func (f *Filler) decideForm(t *fetch, d *object.Description, length int64) bool {
-	switch {
-	case d.Block != object.Whole:
-		return f.adoptBlocks(t, d, length)
-	case t.version != nil && !d.HasContent():
-		d.Unshare(object.Status) // it is about to be asked for again
-	case length > segments.MaxWholeSize, !d.HasContent() && length > maxErrorBody:
-		d.Unstore(object.TooLarge)
-		return false
-	case length < 0 && f.habitOf(t.attempt.Request).uncached == object.Endless && !d.HasValidator():
-		d.Unstore(object.Endless)
-		return false
-	case length < 0 && d.Uncached != object.Cached && !t.Place.InStream() && d.HasContent():
-		return false
-	}
-	return d.Shared
-}
-
-// adoptBlocks makes a response the one that the body's blocks belong to, if it may be.
-func (f *Filler) adoptBlocks(t *fetch, d *object.Description, length int64) bool {
-	if head := t.head(); head != nil && head.SameVersion(d.Object) {
-		d.AdoptETag(head)
-	} else if head != nil && head.HasValidator() {
-		f.noteChange(t.attempt.Request)
-	}
-	switch {
-	case length <= 0, t.Response.Get("Content-Encoding") != "":
-		d.Unstore(object.TooLarge)
-	case d.Provisional && d.ETag == "":
-		d.Unstore(object.Growing)
-	case !d.HasValidator() && f.runs.isRead(t.piece.Base):
-		d.Unstore(object.Unvalidated)
-		return false
-	}
-	if d.Uncached != object.Cached {
-		if head := t.head(); head != nil && t.replaces() {
-			f.store.Supersede(t.piece.Base, t.blockFile(), head)
-		}
-		return false
-	}
-	if !f.store.SetHead(t.sub.Flight, t.piece.Base, t.blockFile(), d.Object) {
-		d.Unstore(object.Outdated)
-	}
-	return d.Uncached == object.Cached
-}
-
-// receiveAlone gives a response to the leader only.
-func (f *Filler) receiveAlone(t *fetch, d object.Description) Source {
-	f.store.Finish(t.sub.Flight, nil, d.Uncached != object.MemoryFull && d.Uncached != object.Unvalidated && t.replaces())
-	t.conclude(store.Outcome{})
-	src := Source{
-		Entry: store.Entry{Object: d.Object}, stream: t.resp.Body, start: t.offset, limit: t.offset + t.length,
-		Piece: t.piece, Private: !d.Shared, Personal: d.Personal, Tier: Origin, Forward: t.forward, OriginStatus: t.Status,
-	}
-	if t.length == t.size {
-		src.Object = d.At(object.Whole)
+	src := body.streamed(v.Object, object.Piece{Base: t.Piece.Base, Block: r.Block})
+	if src.Private, src.OriginStatus = !v.Shared, r.Status; r.Length == r.Size {
+		src.Object = v.At(object.Whole)
 	}
 	return src
 }

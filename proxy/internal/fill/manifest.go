@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"net/http"
-	"slices"
 	"strings"
 	"time"
 
@@ -15,6 +14,7 @@ import (
 	"mproxy/admission"
 	"mproxy/internal/httpcache"
 	"mproxy/internal/syntax"
+	"mproxy/proxy/internal/decide"
 	"mproxy/proxy/internal/object"
 	"mproxy/proxy/internal/store"
 	"mproxy/proxy/internal/upstream"
@@ -30,51 +30,44 @@ const (
 	justEnded = time.Minute
 )
 
-// receiveManifest reads a manifest whole before anyone gets it. Its lifetime
-// depends on what it says, and its segments must be known before they are asked for.
-func (f *Filler) receiveManifest(t *fetch) (Source, error) {
-	body, complete, err := readManifest(t.resp)
+// readManifest reads a manifest whole before anyone gets it. Its lifetime depends on what it says, and its segments
+// must be known before they are asked for. If it is too large, it returns nil and leaves the body to be streamed.
+func (t *fetch) readManifest() ([]byte, error) {
+	r := &t.response
+	body, complete, err := readWhole(t.resp)
 	if err != nil {
-		_ = t.resp.Body.Close() // it is already broken
-		return Source{}, err
+		return nil, err
 	}
 	if !complete {
-		f.warnOfManifest(t, fmt.Errorf("it is larger than the limit of %d MiB", segments.MaxManifestSize>>20))
+		t.warnOfManifest(fmt.Errorf("it is larger than the limit of %d MiB", segments.MaxManifestSize>>20))
 		t.resp.Body = readCloser{io.MultiReader(bytes.NewReader(body), t.resp.Body), t.resp.Body}
-		t.size, t.length = t.resp.ContentLength, t.resp.ContentLength
-		d := f.describe(t, segments.Other, nil)
-		d.Unshare(object.TooLarge)
-		f.noteResponse(t, &d)
-		return f.receiveAlone(t, d), nil
+		r.Size, r.Length, r.Kind, r.Manifest = t.resp.ContentLength, t.resp.ContentLength, segments.Other, &decide.Manifest{Unshared: object.TooLarge}
+		return nil, nil
 	}
-	_ = t.resp.Body.Close() // it has been read to the end
-	plain, verdict := t.Response.Get("Content-Encoding") == "", httpcache.Judge(t.Exchange)
+	t.closeResponse()
+	plain, verdict := r.Response.Get("Content-Encoding") == "", httpcache.Judge(r.Exchange)
 	if plain {
-		body = f.keepOnProxy(t.attempt.Request, t.Response, t.rebase(body))
+		body = t.filler.keepOnProxy(t.request, r.Response, t.rebase(body))
 	}
-	facts := f.learn(t, body, verdict)
-	compress := plain && len(body) >= minCompressed && !verdict.NoTransform
-	if compress && !slices.Contains(httpcache.VaryNames(t.Response), "Accept-Encoding") {
-		httpcache.AppendMember(t.Response, "Vary", "Accept-Encoding")
-	}
-	t.size = int64(len(body))
-	d := f.describe(t, segments.Playlist, facts)
-	if compress {
-		d.Gzipped = &object.Gzipped{}
-	}
-	f.noteResponse(t, &d)
-	e, piece := store.Entry{Object: d.Object, Body: f.store.Memory().Adopt(bytes.Clone(body))}, object.Piece{Base: t.piece.Base, Block: object.Whole}
-	outcome := store.Outcome{OriginStatus: t.Status}
-	if d.Shared {
+	r.Manifest, r.Size, r.Length = t.learn(body, verdict), int64(len(body)), int64(len(body))
+	r.Manifest.Compress = plain && len(body) >= minCompressed && !verdict.NoTransform
+	return append(make([]byte, 0, len(body)), body...), nil // The copy has no spare capacity, which would go uncounted.
+}
+
+// keepManifest ends the flight of a manifest that has been read.
+func (t *fetch) keepManifest(v *decide.Verdict, body []byte) Source {
+	s, piece := t.filler.store, object.Piece{Base: t.Piece.Base, Block: object.Whole}
+	e, outcome := store.Entry{Object: v.Object, Body: s.Memory().Adopt(body)}, store.Outcome{OriginStatus: http.StatusOK}
+	if v.Shared {
 		outcome.Entry = e
 	}
-	if d.Uncached == object.Cached {
-		f.store.Keep(t.sub.Flight, store.Offer{Entry: e, Base: piece.Base, Request: admission.Request{ID: piece.ID()}})
+	if v.Uncached == object.Cached {
+		s.Keep(t.sub.Flight, store.Offer{Entry: e, Base: piece.Base, Request: admission.Request{ID: piece.ID()}})
 	} else {
-		f.store.Finish(t.sub.Flight, nil, d.Uncached != object.Personal && t.replaces())
+		s.Finish(t.sub.Flight, nil, v.DropsPiece)
 	}
-	t.conclude(outcome)
-	return Source{Entry: e, Piece: piece, Personal: d.Personal, Tier: Origin, Forward: t.forward, OriginStatus: t.Status, Private: !d.Shared}, nil
+	t.announceEnded(outcome)
+	return Source{Entry: e, Piece: piece, Tier: Origin, OriginStatus: http.StatusOK, Private: !v.Shared}
 }
 
 type readCloser struct {
@@ -82,8 +75,8 @@ type readCloser struct {
 	io.Closer
 }
 
-// readManifest reads up to the limit, undoing gzip that the origin insists on.
-func readManifest(resp *http.Response) (body []byte, complete bool, err error) {
+// readWhole reads a manifest up to the limit on its size, and undoes gzip if the origin insists on that.
+func readWhole(resp *http.Response) (body []byte, complete bool, err error) {
 	if strings.EqualFold(resp.Header.Get("Content-Encoding"), "gzip") {
 		plain, err := gzip.NewReader(resp.Body)
 		if err != nil {
@@ -104,19 +97,20 @@ func weakenETag(h http.Header) { httpcache.SetOrDelete(h, "Etag", httpcache.Weak
 
 // learn parses a manifest and tells the index. One that cannot be parsed is treated
 // as live, so that it is never served long out of date.
-func (f *Filler) learn(t *fetch, body []byte, verdict httpcache.Verdict) *object.Manifest {
-	facts := t.asker().Depends(body, t.Route.KeyRules.Ignores())
-	m, err := f.parse(t, body)
+func (t *fetch) learn(body []byte, verdict httpcache.Verdict) *decide.Manifest {
+	f, r := t.filler, &t.response
+	facts := t.Depends(body, t.request.Route.KeyRules.Ignores())
+	m, err := t.parse(body)
 	if err != nil {
-		f.warnOfManifest(t, err)
+		t.warnOfManifest(err)
 		facts.Refresh = assumedRefresh
 		return facts
 	}
 	src := segments.Source{
-		Scope: t.Route.Scope, Key: t.Key, Rules: &t.Route.KeyRules, Local: f.localTo(t.Host), Requested: t.Requested, Received: t.Received,
-		Age: verdict.Age, Relayed: t.Response.Get("Age")+t.Response.Get("X-Cache")+t.Response.Get("Cache-Status") != "" || t.Response.Get("Via") != upstream.OwnVia,
+		Scope: t.Scope, Key: t.Key, Rules: &t.request.Route.KeyRules, Local: f.localTo(t.Host), Requested: r.Requested, Received: r.Received,
+		Age: verdict.Age, Relayed: r.Response.Get("Age")+r.Response.Get("X-Cache")+r.Response.Get("Cache-Status") != "" || r.Response.Get("Via") != upstream.OwnVia,
 	}
-	src.Modified, _ = http.ParseTime(t.Response.Get("Last-Modified")) // zero if there is none
+	src.Modified, _ = http.ParseTime(r.Response.Get("Last-Modified")) // It is zero if there is none.
 	place, restarted := f.store.Learn(m, src)
 	if restarted {
 		f.opts.Logger.Info("a live stream has restarted; its segments will be fetched again", "manifest", syntax.Path(t.Key))
@@ -133,12 +127,12 @@ func (f *Filler) learn(t *fetch, body []byte, verdict httpcache.Verdict) *object
 	return facts
 }
 
-func (f *Filler) parse(t *fetch, body []byte) (*segments.Manifest, error) {
-	if len(body) > 1<<20 { // small ones never wait behind a large one
-		f.parsing <- struct{}{}
-		defer func() { <-f.parsing }()
+func (t *fetch) parse(body []byte) (*segments.Manifest, error) {
+	if len(body) > 1<<20 { // A small one never waits behind a large one.
+		t.filler.parsing <- struct{}{}
+		defer func() { <-t.filler.parsing }()
 	}
-	return segments.Parse(upstream.ProxyBase+t.Target, body, t.Received)
+	return segments.Parse(upstream.ProxyBase+t.Target, body, t.Now)
 }
 
 // localTo returns the segments.Source.Local of a manifest that was asked for from a host.
@@ -154,7 +148,8 @@ func (f *Filler) localTo(viewerHost string) func(url string) (segments.ID, strin
 	}
 }
 
-func (f *Filler) warnOfManifest(t *fetch, err error) {
+func (t *fetch) warnOfManifest(err error) {
+	f := t.filler
 	f.BadManifests.Add(1)
 	f.manifestWarnings.Do(func() {
 		f.opts.Logger.Warn("cannot read a manifest; it is passed on, and its segments are placed by their URLs", "manifest", syntax.Path(t.Key), "error", err)

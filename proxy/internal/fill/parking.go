@@ -4,6 +4,7 @@ import (
 	"sync"
 	"time"
 
+	"mproxy/proxy/internal/decide"
 	"mproxy/proxy/internal/object"
 	"mproxy/proxy/internal/store"
 	"mproxy/segments"
@@ -12,144 +13,136 @@ import (
 const (
 	// lingerTime is how long a response that ignored Range stays open for the next range to be asked for.
 	lingerTime = 10 * time.Second
-	// maxSkipped bounds the cached blocks that a run is read through, rather than dropped with what is on its way.
+	// maxSkipped is the most cached blocks that a transfer is read through. Past that, a new request is cheaper.
 	maxSkipped = 16
 )
 
-// runs has the responses that are open between blocks. Each stays open while any reply that
+// transfers keeps responses open between blocks. Each stays open while any reply that
 // has read from it is running, however long its viewer pauses.
-type runs struct {
+type transfers struct {
 	mu sync.Mutex
-	// public has the parked runs that anyone may take, by their next block.
-	public map[segments.ID]*run
-	// read counts the replies that depend on each body without validators.
-	read map[segments.ID]int
+	// parked has the transfers that anyone may take, by the ID of their next block.
+	parked map[segments.ID]*transfer
+	// readers counts the replies that depend on each body without validators. No other response may replace its blocks.
+	readers map[segments.ID]int
 }
 
-// parking is a run's state in runs, whose lock guards it.
+// parking is the part of a transfer that the lock of transfers guards.
 type parking struct {
-	public  bool
 	holders int
 	// next is the block at which it is parked, or zero while it is in use or closed.
 	next int64
 }
 
-func (rs *runs) init() { rs.public, rs.read = map[segments.ID]*run{}, map[segments.ID]int{} }
+// hand gives a request a hold that has been taken on a transfer, which may be nil, in place of its earlier one.
+func (ts *transfers) hand(r *Request, t *transfer) {
+	if r.transfer != nil {
+		ts.release(r.transfer)
+	}
+	r.transfer = t
+}
 
-// hold makes r the run of a request's reply.
-func (rs *runs) hold(request *Request, r *run) {
-	if request.run == r {
+func (ts *transfers) release(t *transfer) {
+	ts.mu.Lock()
+	defer ts.mu.Unlock()
+	t.holders--
+	ts.closeIfIdle(t)
+}
+
+func (ts *transfers) park(t *transfer) {
+	ts.mu.Lock()
+	defer ts.mu.Unlock()
+	t.next = t.offset / segments.BlockSize
+	if id := t.nextID(); t.public && ts.parked[id] == nil {
+		ts.parked[id] = t
+	}
+	ts.closeIfIdle(t)
+}
+
+func (t *transfer) nextID() segments.ID { return object.Piece{Base: t.base, Block: t.next}.ID() }
+
+func (ts *transfers) unpark(t *transfer) {
+	if id := t.nextID(); ts.parked[id] == t {
+		delete(ts.parked, id)
+	}
+	t.next = 0
+}
+
+// closeIfIdle closes a parked transfer that no reply holds: at once, or after lingerTime if it may be costly to replace.
+func (ts *transfers) closeIfIdle(t *transfer) {
+	if t.holders > 0 || t.next == 0 {
 		return
 	}
-	if request.run != nil {
-		rs.release(request.run)
-	}
-	request.run = r
-	rs.mu.Lock()
-	defer rs.mu.Unlock()
-	r.holders++
-}
-
-func (rs *runs) release(r *run) {
-	rs.mu.Lock()
-	defer rs.mu.Unlock()
-	r.holders--
-	rs.closeIfIdle(r)
-}
-
-func (rs *runs) park(r *run) {
-	rs.mu.Lock()
-	defer rs.mu.Unlock()
-	r.next = r.offset / segments.BlockSize
-	if id := r.nextID(); r.public && rs.public[id] == nil {
-		rs.public[id] = r
-	}
-	rs.closeIfIdle(r)
-}
-
-func (r *run) nextID() segments.ID { return object.Piece{Base: r.base, Block: r.next}.ID() }
-
-func (rs *runs) unpark(r *run) {
-	if id := r.nextID(); rs.public[id] == r {
-		delete(rs.public, id)
-	}
-	r.next = 0
-}
-
-func (rs *runs) closeIfIdle(r *run) {
-	if r.holders > 0 || r.next == 0 {
-		return
-	}
-	f, block := r.filler, r.next
-	if !r.fromStart || !r.public {
-		rs.unpark(r)
-		f.opts.Spawn(func() { _ = r.Close() }) // nobody wants the rest
-		return
+	f, block, linger := t.filler, t.next, time.Duration(0)
+	if t.ignoredRange && t.public {
+		linger = lingerTime
 	}
 	f.opts.Spawn(func() {
-		f.sleep(lingerTime)
-		if rs.claim(r, block, block, true) {
-			_ = r.Close() // nobody has come for the rest
+		sleep(f.opts.Context, linger)
+		if ts.takeIf(t, func() bool { return t.holders == 0 && t.next == block }) {
+			_ = t.Close() // Nobody has come for the rest.
 		}
 	})
 }
 
-// claim takes a run out of parking if its next block is between first and last. If
-// idle is set, it does so only if no reply holds the run.
-func (rs *runs) claim(r *run, first, last int64, idle bool) bool {
-	rs.mu.Lock()
-	defer rs.mu.Unlock()
-	if r.next == 0 || r.next < first || r.next > last || idle && r.holders > 0 {
+// takeIf takes a transfer out of parking if a condition holds, which is tested under the lock.
+func (ts *transfers) takeIf(t *transfer, condition func() bool) bool {
+	ts.mu.Lock()
+	defer ts.mu.Unlock()
+	if !condition() {
 		return false
 	}
-	rs.unpark(r)
+	ts.unpark(t)
+	t.holders++
 	return true
 }
 
-func (rs *runs) parkedAt(piece object.Piece) *run {
-	rs.mu.Lock()
-	defer rs.mu.Unlock()
-	return rs.public[piece.ID()]
+// claim takes a transfer out of parking for a request, if it can still bring a block.
+func (ts *transfers) claim(r *Request, t *transfer, block int64) bool {
+	claimed := ts.takeIf(t, func() bool { return t.isParkedBefore(block) })
+	if claimed {
+		ts.hand(r, t)
+	}
+	return claimed
 }
 
-// takeRun returns an open response that can bring an attempt's block, or nil.
-func (f *Filler) takeRun(a *attempt) *run {
-	block := a.piece.Block
-	if r := a.run; r != nil && a.version != nil && r.reaches(block) && r.d.SameVersion(a.version) {
-		first := block - maxSkipped
-		if r.fromStart || a.single {
-			first = 0
-		}
-		if f.runs.claim(r, first, block, false) {
-			return r
-		}
+func (t *transfer) isParkedBefore(block int64) bool {
+	return 0 < t.next && t.next <= block && block*segments.BlockSize < t.end && (block-t.next <= maxSkipped || t.ignoredRange || t.irreplaceable)
+}
+
+// canBring reports whether a transfer is parked at a block, or near enough before it.
+func (ts *transfers) canBring(t *transfer, block int64) bool {
+	ts.mu.Lock()
+	defer ts.mu.Unlock()
+	return t.isParkedBefore(block)
+}
+
+func (ts *transfers) parkedAt(piece object.Piece) *transfer {
+	ts.mu.Lock()
+	defer ts.mu.Unlock()
+	return ts.parked[piece.ID()]
+}
+
+// findTransfer returns an open response that can bring an attempt's block, or nil. The reply's own comes first.
+func (f *Filler) findTransfer(a *attempt) *transfer {
+	if own := a.request.transfer; own != nil && a.Version != nil && own.d.SameVersion(a.Version) && f.transfers.canBring(own, a.Piece.Block) {
+		return own
 	}
-	r := f.runs.parkedAt(a.piece)
-	if r == nil || a.single || r.watch.Invalidated() || !f.mayShare(a, store.Entry{Object: r.d.Object}, false) || !f.runs.claim(r, block, block, false) {
+	t := f.transfers.parkedAt(a.Piece)
+	if t == nil || a.Mode >= decide.Exact || t.watch.Invalidated() ||
+		a.AcceptShared(t.d.Object, f.store.Head(t.base), false).Mode != decide.Blocks || !f.isPermitted(a, store.Entry{Object: t.d.Object}) {
 		return nil
 	}
-	f.runs.hold(a.Request, r)
-	return r
+	return t
 }
 
-func (rs *runs) startReading(base segments.ID) (first bool) {
-	rs.mu.Lock()
-	defer rs.mu.Unlock()
-	rs.read[base]++
-	return rs.read[base] == 1
-}
-
-func (rs *runs) stopReading(base segments.ID) {
-	rs.mu.Lock()
-	defer rs.mu.Unlock()
-	rs.read[base]--
-	if rs.read[base] == 0 {
-		delete(rs.read, base)
+// countReaders adds to the number of replies that depend on a body without validators, and returns that number.
+func (ts *transfers) countReaders(base segments.ID, add int) int {
+	ts.mu.Lock()
+	defer ts.mu.Unlock()
+	n := ts.readers[base] + add
+	if ts.readers[base] = n; n == 0 {
+		delete(ts.readers, base)
 	}
-}
-
-func (rs *runs) isRead(base segments.ID) bool {
-	rs.mu.Lock()
-	defer rs.mu.Unlock()
-	return rs.read[base] > 0
+	return n
 }

@@ -1,27 +1,61 @@
 package fill
 
 import (
+	"errors"
 	"io"
-	"sync"
-	"sync/atomic"
+	"net/http"
+
+	"mproxy/proxy/internal/decide"
+	"mproxy/proxy/internal/memstore"
+	"mproxy/proxy/internal/object"
+	"mproxy/proxy/internal/store"
+	"mproxy/proxy/internal/upstream"
 )
 
-// Thousands of slow viewers may each hold a buffer, so only the first few get a large one.
-const largeRelays, largeRelay, smallRelay = 128, 64 << 10, 4 << 10
+// This file has the requests that go to the origin for one viewer, past the cache.
 
-var (
-	relays       atomic.Int64
-	relayBuffers = sync.Pool{New: func() any { return new([largeRelay]byte) }}
-)
-
-// relay copies a body that is not being cached.
-func relay(w io.Writer, r io.Reader) (int64, error) {
-	running := relays.Add(1)
-	defer relays.Add(-1)
-	if running > largeRelays {
-		return io.CopyBuffer(w, r, make([]byte, smallRelay))
+// Relay sends a request on as it is, and returns the response for its viewer alone.
+func (f *Filler) Relay(r *Request, why object.Reason) (Source, error) {
+	resp, err := f.call(f.context(r), r, upstream.Request{Method: r.Method, Header: f.originHeader(r), Body: r.Body, Length: r.Length, Interim: r.passInterim})
+	if err != nil {
+		return Source{}, err
 	}
-	buffer, _ := relayBuffers.Get().(*[largeRelay]byte)
-	defer relayBuffers.Put(buffer)
-	return io.CopyBuffer(w, r, buffer[:])
+	f.Uncached[why].Add(1)
+	if why == object.Method && r.Method != http.MethodOptions && r.Method != http.MethodTrace && resp.StatusCode < http.StatusBadRequest {
+		f.invalidate(r, resp.Header)
+	}
+	return verbatim(r, resp, resp.Body), nil
+}
+
+func verbatim(r *Request, resp *http.Response, body io.ReadCloser) Source {
+	o := object.Verbatim(resp.StatusCode, resp.Header, resp.ContentLength, len(r.Route.CORSOrigins) > 0)
+	return Source{Entry: store.Entry{Object: o}, stream: body, Tier: Origin, Verbatim: true, Private: true}
+}
+
+// invalidate drops what an unsafe method may have changed (RFC 9111, section 4.4).
+func (f *Filler) invalidate(r *Request, response http.Header) {
+	f.store.Invalidate(f.opts.Context, r.Scope, r.Key)
+	for _, name := range [...]string{"Location", "Content-Location"} {
+		if target, ok := r.Resolve(response.Get(name)); ok {
+			f.store.Invalidate(f.opts.Context, r.Scope, r.Route.KeyRules.Split(target).Key)
+		}
+	}
+}
+
+// Rejoin gives a response of its own to a viewer that a shared stream has left behind. It returns
+// the error that it was given if that has another cause, or if the body could not be recognised again.
+func (f *Filler) Rejoin(r *Request, src *Source, cause error) error {
+	if !errors.Is(cause, memstore.ErrLeftBehind) || !src.HasValidator() || src.Status != http.StatusOK {
+		return cause
+	}
+	resp, err := f.call(f.context(r), r, upstream.Request{Header: f.plainHeader(r)})
+	if err != nil {
+		return err
+	}
+	src.Close()
+	*src = Source{Entry: store.Entry{Object: src.Object}, stream: resp.Body, Tier: Origin}
+	if resp.StatusCode != http.StatusOK || !src.SameValidator(object.Validators(resp.Header)) {
+		return decide.ErrChanged
+	}
+	return nil
 }

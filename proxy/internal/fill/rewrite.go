@@ -49,15 +49,15 @@ func replaceURLs(body, from []byte, to string) []byte {
 
 // rebase makes the URLs of a manifest that was reached by a redirect lead where they would have for a player.
 func (t *fetch) rebase(body []byte) []byte {
-	if t.final == nil {
+	if t.redirectedTo == nil {
 		return body
 	}
-	weakenETag(t.Response)
+	weakenETag(t.response.Response)
 	return segments.Rebase(body, func(reference string) string {
-		u, err := t.final.Parse(reference)
-		if err != nil || strings.Contains(syntax.Path(reference), ":/") || u.Host != t.final.Host || strings.Contains(reference, "{$") {
+		u, err := t.redirectedTo.Parse(reference)
+		if err != nil || strings.Contains(syntax.Path(reference), ":/") || u.Host != t.redirectedTo.Host || strings.Contains(reference, "{$") {
 			return reference
 		}
-		return t.Route.Reach(t.Key, u)
+		return t.request.Route.Reach(t.Key, u)
 	})
 }

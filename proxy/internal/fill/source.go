@@ -1,12 +1,14 @@
 package fill
 
 import (
+	"context"
 	"errors"
 	"io"
+	"sync"
+	"sync/atomic"
 
 	"mproxy/admission"
 	"mproxy/internal/httpcache"
-	"mproxy/proxy/internal/memstore"
 	"mproxy/proxy/internal/object"
 	"mproxy/proxy/internal/store"
 	"mproxy/proxy/internal/wire"
@@ -24,9 +26,9 @@ const (
 
 // Source is a piece that is ready to be sent. Its body is in one of three places.
 type Source struct {
-	store.Entry                  // whole, if Body is set
-	reader      *memstore.Reader // arriving, and shared
-	stream      io.ReadCloser    // arriving, and for this viewer alone
+	store.Entry                    // It is whole, if Body is set.
+	shared      store.Subscription // It is arriving in a flight's buffer.
+	stream      io.ReadCloser      // It is arriving for this viewer alone.
 	// A stream's next byte is at the offset start. If it is of blocks, it ends at limit.
 	start, limit int64
 
@@ -45,15 +47,16 @@ type Source struct {
 
 // Close lets go of the body.
 func (s *Source) Close() {
-	switch {
-	case s.Body != nil:
+	if s.Body != nil {
 		s.Body.Release()
-	case s.reader != nil:
-		s.reader.Close()
-	case s.stream != nil:
-		_ = s.stream.Close() // nothing more is wanted of it
 	}
-	s.Body, s.reader, s.stream = nil, nil, nil
+	if s.shared.Reader != nil {
+		s.shared.Reader.Close()
+	}
+	if s.stream != nil {
+		_ = s.stream.Close() // Nothing more is wanted of it.
+	}
+	s.Body, s.shared, s.stream = nil, store.Subscription{}, nil
 }
 
 // Unshared reports whether the body goes straight from the origin to this viewer.
@@ -74,14 +77,8 @@ func (s *Source) Holds(offset int64) bool {
 
 // Await waits for the end of an empty body, which like any other comes only once it is stored.
 func (s *Source) Await() {
-	if s.Size == 0 {
-		s.awaitEnd()
-	}
-}
-
-func (s *Source) awaitEnd() {
-	if s.reader != nil {
-		_, _ = s.reader.Next(s.Size, nil) // no byte is there, so this returns at the end
+	if s.Size == 0 && s.shared.Reader != nil {
+		_, _ = s.shared.Reader.Next(0, nil) // No byte is there, so this returns at the end.
 	}
 }
 
@@ -98,7 +95,7 @@ func (s *Source) Send(w wire.Writer, span httpcache.Range) (sent int64, err erro
 	switch {
 	case s.Body != nil:
 		return w.Send(s.Body, from, min(wanted, s.Body.Size-from))
-	case s.reader != nil:
+	case s.shared.Reader != nil:
 		sent, err = s.sendShared(w, from, wanted)
 	default:
 		sent, err = s.sendStream(w, span.First, wanted)
@@ -113,8 +110,9 @@ func (s *Source) Send(w wire.Writer, span httpcache.Range) (sent int64, err erro
 }
 
 func (s *Source) sendShared(w wire.Writer, from, wanted int64) (sent int64, err error) {
+	defer context.AfterFunc(w.Context(), s.shared.Reader.Interrupt)()
 	for sent < wanted {
-		data, err := s.reader.Next(from+sent, w.Flush)
+		data, err := s.shared.Reader.Next(from+sent, w.Flush)
 		if err != nil {
 			return sent, err
 		}
@@ -128,14 +126,37 @@ func (s *Source) sendShared(w wire.Writer, from, wanted int64) (sent int64, err 
 }
 
 func (s *Source) sendStream(w wire.Writer, first, wanted int64) (int64, error) {
+	if t, ok := s.stream.(*transfer); ok { // Any other stream was opened under the viewer's own context.
+		defer context.AfterFunc(w.Context(), t.cancel)()
+	}
 	w.Flush()
 	if _, err := io.CopyN(io.Discard, s.stream, first-s.start); err != nil {
 		return 0, io.ErrUnexpectedEOF
 	}
-	sent, err := relay(w, io.LimitReader(s.stream, wanted))
+	sent, err := copyStream(w, io.LimitReader(s.stream, wanted))
 	s.start = first + sent
 	if err == nil {
 		err = io.EOF
 	}
 	return sent, err
+}
+
+// Thousands of slow viewers may each hold a buffer, so only the first few get a large one.
+const largeCopies, largeCopy, smallCopy = 128, 64 << 10, 4 << 10
+
+var (
+	copies      atomic.Int64
+	copyBuffers = sync.Pool{New: func() any { return new([largeCopy]byte) }}
+)
+
+// copyStream copies a body that is not being cached.
+func copyStream(w io.Writer, r io.Reader) (int64, error) {
+	running := copies.Add(1)
+	defer copies.Add(-1)
+	if running > largeCopies {
+		return io.CopyBuffer(w, r, make([]byte, smallCopy))
+	}
+	buffer, _ := copyBuffers.Get().(*[largeCopy]byte)
+	defer copyBuffers.Put(buffer)
+	return io.CopyBuffer(w, r, buffer[:])
 }

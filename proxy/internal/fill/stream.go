@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"time"
 
+	"mproxy/proxy/internal/decide"
 	"mproxy/proxy/internal/memstore"
 	"mproxy/proxy/internal/object"
 	"mproxy/segments"
@@ -15,33 +16,27 @@ import (
 // finished film, or a channel that never ends, and only time tells which.
 
 const (
-	// endlessChunk is the memory at a time of a stream that is not being kept.
+	// endlessChunk is the size of the chunks in which a stream passes through if it is not being stored.
 	endlessChunk = 64 << 10
 	// maxLag is how far a viewer may fall behind the fastest who shares its stream.
 	maxLag = segments.MaxWholeSize
 )
 
-// joinWindow is how long a body of unknown length may be joined from its start.
-func joinWindow(place *segments.Place) time.Duration { return 1500*time.Millisecond + 2*place.Duration }
-
-// endlessAfter is how long it may run before it is taken for a stream without end.
-func endlessAfter(place *segments.Place) time.Duration { return 12*time.Second + 2*place.Duration }
-
-// runningFor reports whether a body with no ETag has run for longer than limit.
-func (v *delivery) runningFor(limit time.Duration) bool {
-	return v.d.ETag == "" && time.Duration(v.filler.opts.Now().UnixNano()-v.d.Received) > limit
+func (v *delivery) seemsEndless() bool {
+	return v.d.SeemsEndless(&v.request.Place, v.filler.opts.Now().UnixNano())
 }
 
-// seemsEndless is false for whatever the origin has given a lifetime, or dates as a file.
-func (v *delivery) seemsEndless() bool {
-	return (v.d.Guessed || v.d.Expires <= v.d.Received) && !v.d.Dated && v.runningFor(endlessAfter(&v.request.Place))
+// isUnwanted reports whether a body that may never end has no reader, and can no longer be joined.
+func (v *delivery) isUnwanted() bool {
+	running := time.Duration(v.filler.opts.Now().UnixNano() - v.d.Received)
+	return v.d.ETag == "" && running > decide.JoinWindow(&v.request.Place) && v.flight.Buffer.Readers() == 0
 }
 
 // stream reads a body in one piece for as long as it may be kept so.
 func (v *delivery) stream() error {
 	buffer, limit := v.flight.Buffer, int64(segments.MaxWholeSize)
 	if !v.d.HasContent() {
-		limit = maxErrorBody
+		limit = decide.MaxErrorBody
 	}
 	for {
 		err := buffer.Step(v)
@@ -53,7 +48,7 @@ func (v *delivery) stream() error {
 			return err
 		case v.seemsEndless():
 			return v.slide(object.Endless)
-		case v.runningFor(joinWindow(&v.request.Place)) && buffer.Readers() == 0:
+		case v.isUnwanted():
 			v.filler.Uncached[object.Endless].Add(1)
 			return memstore.ErrAbandoned
 		case !buffer.Full():
@@ -65,7 +60,7 @@ func (v *delivery) stream() error {
 	}
 }
 
-// slide goes on with a body that will not be stored.
+// slide goes on with a body that will not be stored, and frees each chunk once the viewers have passed it.
 func (v *delivery) slide(why object.Reason) error {
 	if v.d.Uncached == object.Cached || why == object.Endless {
 		v.filler.noteUncached(v.request, why)
@@ -83,7 +78,7 @@ func (v *delivery) slide(why object.Reason) error {
 
 func (v *delivery) finishSliding(replaces bool) {
 	v.ended = true
-	_ = v.Close() // all of it has been read
+	_ = v.Close() // All of it has been read.
 	v.filler.store.Finish(v.flight, nil, replaces && v.d.HasContent())
 }
 
@@ -107,8 +102,8 @@ func (v *delivery) nextChunk(size int) (done bool, err error) {
 // they come, and are served only once its end has given them a size.
 func (v *delivery) slideKeeping() error {
 	f := v.filler
-	first := f.runs.startReading(v.base)
-	defer f.runs.stopReading(v.base)
+	first := f.transfers.countReaders(v.base, +1) == 1
+	defer f.transfers.countReaders(v.base, -1)
 	f.store.Shut(v.flight)
 	if !first || v.d.Uncached != object.Cached || v.d.Status != http.StatusOK || v.d.Provisional || v.d.Encoded() ||
 		!f.store.SetHead(v.flight, v.base, v.request.blockFile(), v.d.Object) {

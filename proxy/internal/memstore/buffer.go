@@ -1,6 +1,7 @@
 package memstore
 
 import (
+	"context"
 	"errors"
 	"io"
 	"slices"
@@ -197,6 +198,8 @@ type Reader struct {
 	offset int64 // guarded by buffer.mu: all before it has been sent
 	// room holds the memory that Next last returned.
 	room *Body
+	// interrupted is guarded by buffer.mu too.
+	interrupted bool
 }
 
 // NewReader returns a reader, which must be closed. It may be called only before Finish.
@@ -229,7 +232,7 @@ func (r *Reader) next(offset int64, wait bool) ([]byte, error) {
 	if mu.sliding {
 		mu.changed.Broadcast()
 	}
-	for {
+	for !r.interrupted {
 		for _, c := range mu.chunks {
 			if offset < c.start {
 				return nil, ErrLeftBehind
@@ -243,6 +246,16 @@ func (r *Reader) next(offset int64, wait bool) ([]byte, error) {
 		}
 		mu.changed.Wait()
 	}
+	return nil, context.Canceled
+}
+
+// Interrupt makes Next fail from now on. Unlike the other methods, it may be called from any goroutine.
+func (r *Reader) Interrupt() {
+	mu := &r.buffer.mu
+	mu.Lock()
+	defer mu.Unlock()
+	r.interrupted = true
+	mu.changed.Broadcast()
 }
 
 func (r *Reader) hold(room *Body) {

@@ -44,7 +44,8 @@ func ParseFields(fields string) http.Header {
 	return h
 }
 
-func takeField(h http.Header, name string) string {
+// TakeField removes a field from a header, and returns its lines as one.
+func TakeField(h http.Header, name string) string {
 	value := strings.Join(h[name], ", ")
 	delete(h, name)
 	return value
@@ -54,7 +55,7 @@ func takeField(h http.Header, name string) string {
 // withoutCORS is set, the fields that say which sites may read it are left out.
 func Verbatim(status int, h http.Header, length int64, withoutCORS bool) *Object {
 	o := &Object{
-		Status: status, Size: length, Block: Whole, Upstream: takeField(h, "Cache-Status"),
+		Status: status, Size: length, Block: Whole, Upstream: TakeField(h, "Cache-Status"),
 		ETag: h.Get("Etag"), LastModified: h.Get("Last-Modified"),
 	}
 	if withoutCORS {
@@ -85,10 +86,10 @@ func (o *Object) TakeCORS(h http.Header, site string) {
 	o.CORS, o.Site = FormatFields(cors), site
 }
 
-// takeHints returns a response's references to what comes next, a line each.
-func takeHints(h http.Header) string {
+// TakeHints removes and returns a response's references to what comes next, a line each.
+func TakeHints(h http.Header) string {
 	var hints []string
-	for path := range strings.SplitSeq(takeField(h, HintField), ",") {
+	for path := range strings.SplitSeq(TakeField(h, HintField), ",") {
 		if path = strings.TrimSpace(path); path != "" {
 			hints = append(hints, path)
 		}

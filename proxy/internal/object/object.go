@@ -1,4 +1,4 @@
-// Package object says what a response is and how long it lives. It is all pure functions.
+// Package object has the header of a response as the cache stores it, and the names of its pieces.
 package object
 
 import (
@@ -31,6 +31,15 @@ func (p Piece) ID() segments.ID {
 		return p.Base
 	}
 	return p.Base.With(segments.ID(p.Block + 1))
+}
+
+// Form is the way in which a body is cached or being fetched.
+type Form struct {
+	// Whole is set if it is stored or arriving in one piece, and Fetching if it has been asked for in one piece.
+	Whole, Fetching bool
+	// Head is set if it is known to be kept in blocks, and Block if the block in question is stored.
+	Head  *Object
+	Block bool
 }
 
 // URLOf returns a key without its range.
@@ -78,8 +87,8 @@ type Object struct {
 	StaleUntil, FallbackUntil int64
 	NeverStale                bool
 
-	// If the origin did not invite sharing, these record what may have opened the
-	// door: a cookie or the like, and the host of the referring page.
+	// If the origin gave no lifetime, these record what it may have admitted the request by: a
+	// cookie or the like, and the host of the referring page.
 	Credentialed bool
 	Referrer     string
 
@@ -141,7 +150,7 @@ func (o *Object) Obsolete(now time.Time) bool {
 	return now.UnixNano() > end
 }
 
-// Doubtful reports whether what is now known of its place puts it in doubt, however fresh it is.
+// Doubtful reports whether its stream has restarted since it was fetched, or it may have been read before it was whole.
 func (o *Object) Doubtful(place *segments.Place) bool {
 	switch {
 	case o.Predates(place.ValidFrom):

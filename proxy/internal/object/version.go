@@ -10,13 +10,18 @@ import (
 // HasValidator reports whether another response can be recognised as the same bytes.
 func (o *Object) HasValidator() bool { return o.ETag != "" || o.Dated }
 
-// SameValidator reports whether two responses' validators vouch for the same bytes. The
-// nodes of one origin may each make up an ETag, so an equal date is enough.
+// SameValidator reports whether two responses' validators vouch for the same bytes. Dates
+// count only where an ETag is lacking, since a deploy may give every version the same date.
 func (o *Object) SameValidator(other *Object) bool {
-	if o.ETag != "" && o.ETag == other.ETag {
-		return true
+	if o.ETag != "" && other.ETag != "" {
+		return !o.HasOtherETag(other.ETag)
 	}
 	return o.Dated && other.Dated && o.LastModified == other.LastModified
+}
+
+// HasOtherETag reports whether an ETag names another version than the object's. Proxies weaken tags, so that is overlooked.
+func (o *Object) HasOtherETag(etag string) bool {
+	return o.ETag != "" && etag != "" && strings.TrimPrefix(o.ETag, "W/") != strings.TrimPrefix(etag, "W/")
 }
 
 // SameVersion reports whether two blocks belong to the same bytes. Without validators,
@@ -28,14 +33,6 @@ func (o *Object) SameVersion(other *Object) bool {
 // Outdates reports whether o, which may be nil, is a later version than other.
 func (o *Object) Outdates(other *Object) bool {
 	return o != nil && o.Requested > other.Requested && !o.SameVersion(other)
-}
-
-// AdoptETag gives a new object the ETag that viewers already know for the same bytes.
-func (o *Object) AdoptETag(known *Object) {
-	if o.ETag != "" && known.ETag != "" {
-		o.Fields = strings.Replace(o.Fields, "Etag: "+o.ETag+"\r\n", "Etag: "+known.ETag+"\r\n", 1)
-		o.ETag = known.ETag
-	}
 }
 
 // Validators returns an object with only those of a header, for SameValidator.

@@ -1,6 +1,8 @@
 package store
 
 import (
+	"context"
+	"sync"
 	"sync/atomic"
 
 	"mproxy/admission"
@@ -20,15 +22,15 @@ func (w *Watch) Invalidated() bool { return w.invalidated.Load() }
 
 // Flight is one fetch from the origin, shared by all who want its piece.
 //
-// Its leader sends the request and announces the header. From then on the body
-// arrives on a goroutine of its own, so it does not depend on any viewer. The
-// outcome is one of these:
+// The request that starts it is its leader. It runs on a goroutine of its own, so it does not depend on
+// any one viewer. When the header has come, it announces one of these outcomes:
 //
 //   - streamed: the object is set, and everyone reads the buffer.
 //   - complete: the body is set too, for a manifest or a revalidated body.
 //   - private: nothing is set. The leader alone gets the response, and the others
 //     send their own requests, all at once.
 //   - failed: Err is set, and everyone falls back or reports it.
+//   - withdrawn: the response says nothing of what the others would get, so they try again.
 //
 // Exactly one of Finish, Keep and Refresh ends it.
 type Flight struct {
@@ -36,10 +38,18 @@ type Flight struct {
 	// Buffer exists from the start, so that joining is the same at any time.
 	Buffer *memstore.Buffer
 
+	// Cancel lets the origin go. The leader sets it before it closes its reader.
+	Cancel func()
+
 	id segments.ID
-	// announced is closed once outcome is set.
+	// announced is closed once the outcome is set.
 	announced chan struct{}
-	outcome   Outcome
+	mu        struct {
+		sync.Mutex
+		outcome Outcome
+		// waiting counts the viewers who have joined, less those who left before the announcement.
+		waiting int
+	}
 	// The store's lock guards these. whole is set if the origin sent the whole body for a block.
 	joined int
 	whole  bool
@@ -51,6 +61,7 @@ type Outcome struct {
 	// OriginStatus is the status that the origin gave.
 	OriginStatus int
 	Err          error
+	Withdrawn    bool
 }
 
 // Subscription is one request's share in a flight.
@@ -63,15 +74,33 @@ type Subscription struct {
 }
 
 // Join subscribes to the flight for a lease's piece, or leads a new one. It reports false if
-// the lease is overtaken, since the piece may be there now, unless insist is set.
-func (s *Store) Join(l *Lease, key string, insist bool) (Subscription, bool) {
+// there is none and the lease is overtaken, since the piece may be stored by now.
+func (s *Store) Join(l *Lease, key string) (Subscription, bool) {
 	s.mu.Lock()
 	defer s.unlock()
-	if f := s.flights[l.id]; f != nil && f.key == key {
-		f.joined++
-		return Subscription{Flight: f, Reader: f.Buffer.NewReader(), Early: !f.Announced()}, true
+	f := s.flights[l.id]
+	if f == nil || f.key != key {
+		return s.lead(l, key)
 	}
-	if s.overtaken(l) && !insist {
+	f.joined++
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.mu.waiting++
+	return Subscription{Flight: f, Reader: f.Buffer.NewReader(), Early: !f.Announced()}, true
+}
+
+// Lead is Join for a caller that has nothing to do if the piece is being fetched already.
+func (s *Store) Lead(l *Lease, key string) (Subscription, bool) {
+	s.mu.Lock()
+	defer s.unlock()
+	if s.flights[l.id] != nil {
+		return Subscription{}, false
+	}
+	return s.lead(l, key)
+}
+
+func (s *Store) lead(l *Lease, key string) (Subscription, bool) {
+	if s.overtaken(l) {
 		return Subscription{}, false
 	}
 	sub := s.launch(l.id, key)
@@ -142,14 +171,14 @@ func (s *Store) Unwatch(w *Watch) {
 }
 
 // Announce publishes a flight's outcome. One with a body is announced after the flight
-// has ended, and gives each who joined a hold of their own on that body.
+// has ended, and gives each viewer who is waiting a hold of their own on that body.
 func (f *Flight) Announce(o Outcome) {
-	if o.Body != nil {
-		for range f.joined { // final, now that the flight is shut
-			o.Body.Retain()
-		}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	for i := 0; i < f.mu.waiting && o.Body != nil; i++ {
+		o.Body.Retain()
 	}
-	f.outcome = o
+	f.mu.outcome = o
 	close(f.announced)
 }
 
@@ -163,10 +192,29 @@ func (f *Flight) Announced() bool {
 	}
 }
 
-// Outcome waits for the announcement.
-func (f *Flight) Outcome() Outcome {
-	<-f.announced
-	return f.outcome
+// Wait returns the outcome to a viewer who has joined, or the context's error if that ends first.
+func (f *Flight) Wait(ctx context.Context) Outcome {
+	select {
+	case <-f.announced:
+	case <-ctx.Done():
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if !f.Announced() {
+		f.mu.waiting--
+		return Outcome{Err: ctx.Err()}
+	}
+	return f.mu.outcome
+}
+
+// Abandon cancels a flight if it is still running and nobody reads it.
+func (s *Store) Abandon(f *Flight) {
+	s.mu.Lock()
+	defer s.unlock()
+	if _, running := s.flying[f]; running && f.Buffer.Readers() == 0 {
+		s.shut(f)
+		f.Cancel()
+	}
 }
 
 // end takes a flight off the books, and reports whether its result may be stored.

@@ -2,6 +2,7 @@ package store
 
 import (
 	"context"
+	"fmt"
 	"slices"
 
 	"mproxy/admission"
@@ -102,4 +103,27 @@ func (s *Store) readyVolumes() []*volume {
 	s.mu.Lock()
 	defer s.unlock()
 	return slices.DeleteFunc(slices.Clone(s.volumes), func(v *volume) bool { return !v.ready() })
+}
+
+// Leaks describes what is still held although no request or fetch is running. It is for tests, after Close.
+func (s *Store) Leaks() error {
+	s.mu.Lock()
+	defer s.unlock()
+	counted := int64(0)
+	for _, e := range s.unmanaged.Values() {
+		counted += e.Footprint() + e.Body.Size
+	}
+	counted -= s.unmanagedBytes
+	s.unmanaged.Purge()
+	for id, e := range s.unwritten {
+		delete(s.unwritten, id)
+		s.release(e.Body)
+	}
+	s.unlock() // This frees those bodies, unless a lease or a source still holds them.
+	s.mu.Lock()
+	if len(s.flying)+len(s.flights)+len(s.watches) > 0 || counted != 0 || s.memory.Used() != 0 {
+		return fmt.Errorf("%d flights (%d joinable), %d open responses, %d bytes of bodies, and %d bytes miscounted",
+			len(s.flying), len(s.flights), len(s.watches), s.memory.Used(), counted)
+	}
+	return nil
 }

@@ -8,15 +8,6 @@ import (
 	"mproxy/segments"
 )
 
-// Form is the way in which a body is cached or being fetched.
-type Form struct {
-	// Whole is set if it is stored or arriving in one piece, and Fetching if it is being fetched so.
-	Whole, Fetching bool
-	// Head is set if it is known to be kept in blocks, and Block if the block in question is stored.
-	Head  *object.Object
-	Block bool
-}
-
 // Hit is a viewer's request for a whole body, which Locate may see to while it has the lock.
 type Hit struct {
 	Client segments.Client
@@ -29,19 +20,19 @@ type Hit struct {
 }
 
 // Locate sets a key's place in the catalogue, and says in what form the body of a piece is cached. hit may be nil.
-func (s *Store) Locate(scope segments.ID, key string, piece object.Piece, place *segments.Place, hit *Hit) Form {
+func (s *Store) Locate(scope segments.ID, key string, piece object.Piece, place *segments.Place, hit *Hit) object.Form {
 	name := s.index.Name(scope, key)
 	s.mu.Lock()
 	defer s.unlock()
 	*place = s.index.Place(&name)
 	if hit != nil && place.Kind != segments.Key && !place.Clock && s.takeHit(hit, scope, key, piece.Base, place) {
-		return Form{Whole: true}
+		return object.Form{Whole: true}
 	}
 	if place.Kind == segments.Playlist || s.controller.Where(piece.Base) != admission.Origin {
-		return Form{Whole: true}
+		return object.Form{Whole: true}
 	}
 	head, flight := s.head(piece.Base, nil), s.flights[piece.Base]
-	return Form{
+	return object.Form{
 		Whole: head == nil && (s.unmanaged.Contains(piece.Base) || flight != nil && flight.whole), Fetching: flight != nil,
 		Head: head, Block: s.controller.Where(piece.ID()) != admission.Origin,
 	}

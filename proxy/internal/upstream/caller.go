@@ -3,7 +3,6 @@ package upstream
 import (
 	"cmp"
 	"context"
-	"errors"
 	"io"
 	"log/slog"
 	"net/http"
@@ -15,7 +14,6 @@ import (
 
 	"mproxy/internal/httpcache"
 	"mproxy/internal/syntax"
-	"mproxy/proxy/internal/wire"
 )
 
 // LatencyBounds are the upper bounds of the buckets in Counters.Latency.
@@ -65,10 +63,10 @@ func (c *Caller) Call(ctx context.Context, route *Route, r Request) (*http.Respo
 	r.Target = route.toOrigin(r.Target)
 	start := time.Now()
 	resp, err := route.client.do(ctx, &r)
-	if errors.Is(err, wire.ErrViewer) {
+	latency := time.Since(start)
+	if route.client.isNoFaultOfTheOrigin(ctx, &r, err, latency) {
 		return nil, err
 	}
-	latency := time.Since(start)
 	failed := err != nil || httpcache.IsFailure(resp.StatusCode)
 	c.count(latency, failed)
 	if route.Totals.Requests.Add(1); failed {

@@ -21,7 +21,6 @@ import (
 	"mproxy/internal/httpcache"
 	"mproxy/internal/syntax"
 	"mproxy/proxy/internal/socket"
-	"mproxy/proxy/internal/wire"
 )
 
 const (
@@ -201,16 +200,17 @@ func (c *client) tryServers(ctx context.Context, r *Request) (resp *http.Respons
 	}
 	servers := c.serversToTry()
 	for i, s := range servers {
+		start := time.Now()
 		resp, err = c.send(ctx, transport, s, r)
 		if errors.Is(err, errDropped) && r.safe() { // the origin may have closed an idle connection just then
 			resp, err = c.send(ctx, all.unpooled, s, r)
 		}
-		if ctx.Err() != nil || errors.Is(err, wire.ErrViewer) {
+		if c.isNoFaultOfTheOrigin(ctx, r, err, time.Since(start)) {
 			break
 		}
 		failed := err != nil || httpcache.IsFailure(resp.StatusCode)
 		s.report(failed, c.opts.Now())
-		if !failed || !r.safe() || i+1 == len(servers) {
+		if !failed || !r.safe() || ctx.Err() != nil || i+1 == len(servers) {
 			break
 		}
 		if err == nil {

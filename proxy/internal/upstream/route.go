@@ -19,7 +19,7 @@ import (
 
 	"mproxy/internal/syntax"
 	"mproxy/proxy/internal/access"
-	"mproxy/proxy/internal/object"
+	"mproxy/proxy/internal/decide"
 	"mproxy/segments"
 )
 
@@ -42,7 +42,7 @@ type Origin struct {
 
 // Treatment is how the rest of the proxy deals with an origin's requests and responses.
 type Treatment struct {
-	Lifetimes object.Rules
+	Lifetimes decide.Rules
 	KeyRules  segments.KeyRules
 	// Guard is nil if everyone is admitted.
 	Guard       *access.Guard

@@ -83,3 +83,9 @@ func (d *download) Close() error {
 	d.closed.Do(func() { d.windows.add(-d.window) })
 	return d.body.Close()
 }
+
+// isNoFaultOfTheOrigin reports whether a request ended because of its viewer. A hang-up after a fifth of the timeout
+// counts against the server. Otherwise a server that stalls would never be left while players give up before the timeout.
+func (c *client) isNoFaultOfTheOrigin(ctx context.Context, r *Request, err error, waited time.Duration) bool {
+	return errors.Is(err, wire.ErrViewer) || err != nil && ctx.Err() != nil && (r.Held || waited < c.origin.Timeout/5)
+}

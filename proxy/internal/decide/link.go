@@ -1,4 +1,4 @@
-package object
+package decide
 
 import (
 	"encoding/base64"

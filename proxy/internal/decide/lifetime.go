@@ -1,4 +1,4 @@
-package object
+package decide
 
 import (
 	"net/http"
@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"mproxy/internal/httpcache"
+	"mproxy/proxy/internal/object"
 	"mproxy/segments"
 )
 
@@ -36,7 +37,7 @@ const (
 	heldFor = 100 * time.Millisecond
 )
 
-func (rules Rules) setLifetime(d *Description, r *Response, verdict httpcache.Verdict) {
+func (s *State) setLifetime(d *Description, r *Response, verdict httpcache.Verdict) {
 	d.Expires = d.Born + int64(verdict.Lifetime)
 	switch missing := r.Status == http.StatusNotFound || r.Status == http.StatusGone || httpcache.IsFailure(r.Status); {
 	case missing && d.Kind.IsMedia():
@@ -45,20 +46,20 @@ func (rules Rules) setLifetime(d *Description, r *Response, verdict httpcache.Ve
 		d.guess(r, manifestErrorLifetime)
 	case !d.HasContent():
 		if !verdict.Storable || d.Guessed && d.Kind != segments.Other || r.Status == http.StatusRequestedRangeNotSatisfiable {
-			d.Unstore(Status)
+			d.Unstore(object.Status)
 		}
 	case d.Kind.IsMedia():
-		rules.setMediaLifetime(d, r, verdict)
+		s.setMediaLifetime(d, r, verdict)
 	case r.Manifest != nil && r.Manifest.Refresh > 0:
 		d.Live = true
-		if !rules.NoLiveCap || d.Guessed {
-			d.limitLive(r)
+		if !s.Rules.NoLiveCap || d.Guessed {
+			d.limitLive(r, s.MayBeHeld(s.Mode))
 		}
 	case r.Manifest != nil:
 		d.guess(r, finishedLifetime)
 	}
 	if r.Status == http.StatusPartialContent {
-		d.checkRange(r)
+		s.checkRange(d, r)
 	}
 	d.NeverStale = d.NeverStale || !d.HasContent()
 	if !d.NeverStale {
@@ -70,7 +71,7 @@ func (rules Rules) setLifetime(d *Description, r *Response, verdict httpcache.Ve
 	}
 	// What is never fresh, never served stale and cannot be revalidated is of no use.
 	if d.Expires <= r.Received.UnixNano() && d.ETag == "" && d.LastModified == "" && (d.NeverStale || d.Guessed) {
-		d.Unstore(NoLifetime)
+		d.Unstore(object.NoLifetime)
 	}
 }
 
@@ -81,57 +82,57 @@ func (d *Description) guess(r *Response, lifetime time.Duration) {
 	}
 }
 
-// setMediaLifetime gives the default lifetime only to what has earned it.
-func (rules Rules) setMediaLifetime(d *Description, r *Response, verdict httpcache.Verdict) {
-	d.Provisional = r.Place.Growing
+// setMediaLifetime gives the default lifetime only to a piece of a stream, or to a file that has a validator.
+func (s *State) setMediaLifetime(d *Description, r *Response, verdict httpcache.Verdict) {
+	d.Provisional = s.Place.Growing
 	// A low-latency origin holds the request for a part until it is whole.
 	d.Settled = d.Kind == segments.Part && (!d.Guessed || r.Received.Sub(r.Requested) >= heldFor)
 	switch {
 	case !d.Guessed:
-	case strings.Contains(strings.ToLower(r.Response.Get("Content-Type")), "html") && !r.Place.Listed:
+	case strings.Contains(strings.ToLower(r.Response.Get("Content-Type")), "html") && !s.Place.Listed:
 		d.guess(r, 0)
-		d.Unstore(NotMedia)
-	case r.Place.InStream():
-		d.guess(r, rules.MediaLifetime)
+		d.Unstore(object.NotMedia)
+	case s.Place.InStream():
+		d.guess(r, s.Rules.MediaLifetime)
 	case d.LastModified != "" && verdict.Unchanged < stillRecording:
-		d.guess(r, min(changingLifetime, rules.MediaLifetime))
+		d.guess(r, min(changingLifetime, s.Rules.MediaLifetime))
 	case d.HasValidator():
-		d.guess(r, rules.MediaLifetime)
+		d.guess(r, s.Rules.MediaLifetime)
 	}
 }
 
 // checkRange lets a 206 be stored only if it is what the origin would send again for that range.
-func (d *Description) checkRange(r *Response) {
+func (s *State) checkRange(d *Description, r *Response) {
 	got, size, ok := httpcache.ParseContentRange(r.Response.Get("Content-Range"))
-	if r.Exact == nil || !ok || d.Kind == segments.Playlist {
-		d.Unshare(OddRange)
+	if !s.exactRange() || !ok || d.Kind == segments.Playlist {
+		d.Unshare(object.OddRange)
 		return
 	}
-	fitted, _ := r.Exact.Within(size)
+	fitted, _ := s.Span.Within(size)
 	switch {
-	case got == *r.Exact:
-		d.Settled = true // these bytes stay as they are, however the file grows
-	case r.Place.Growing || r.Place.Live:
-		d.Unstore(Growing)
+	case got == s.Span:
+		d.Settled = true // These bytes stay as they are, however the file grows.
+	case s.Place.Growing || s.Place.Live:
+		d.Unstore(object.Growing)
 	case got.First != fitted.First:
-		d.Unstore(OddRange)
+		d.Unstore(object.OddRange)
 	}
 }
 
 // limitLive keeps a live manifest from being served older than half its target duration,
 // here or by any cache further on. It never lengthens a lifetime.
-func (d *Description) limitLive(r *Response) {
+func (d *Description) limitLive(r *Response, held bool) {
 	limit := min(r.Manifest.Refresh/2, longestLive)
 	// The origin wrote it no earlier than it was asked, unless it held the request.
 	since := r.Requested
-	if r.Held {
+	if held {
 		since = r.Received
 		if !d.Guessed {
 			limit = min(blockingLifetimes*r.Manifest.Refresh, longestLive)
 		}
 	}
 	end := since.Add(limit).UnixNano()
-	if d.Guessed { // time in a cache upstream counts too
+	if d.Guessed { // Time spent in a cache upstream counts too.
 		d.Expires = min(end, d.Born+int64(limit))
 	}
 	d.Expires, d.NeverStale = min(d.Expires, end), true

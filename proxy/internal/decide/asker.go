@@ -1,4 +1,4 @@
-package object
+package decide
 
 import (
 	"bytes"
@@ -7,45 +7,38 @@ import (
 	"slices"
 	"strings"
 
-	"mproxy/proxy/internal/rawheader"
+	"mproxy/proxy/internal/object"
 	"mproxy/segments"
 )
 
-// Pseudo-fields in an object's Vary.
+// This file reads what a request says of who sent it, beyond its key.
+
+// Pseudo-fields stand in an object's Vary for things that are not header fields. They are stored, so they must not change.
 const (
 	// An origin may copy a parameter that the key ignores into a manifest. If it has, the
 	// manifest is only for those values; if not, it is for any request with the same names.
-	VaryIgnoredValues = ":values"
-	VaryIgnoredNames  = ":names"
-	// VaryCredentials stands for all that an origin may admit a viewer by.
-	VaryCredentials = ":credentials"
+	varyIgnoredValues = ":values"
+	varyIgnoredNames  = ":names"
+	// varyCredentials stands for all that an origin may admit a viewer by.
+	varyCredentials = ":credentials"
 )
 
-// Asker is what a request says of who sent it, beyond its key.
-type Asker struct {
-	rawheader.Header
-	// Ignored has the parameters that are left out of the key, and Session is the CMCD sid.
-	Ignored, Session string
-	// CMCD is the value of that parameter, still encoded.
-	CMCD string
-}
-
-// Values returns the lines of a field or a pseudo-field.
-func (a Asker) Values(name string) []string {
+// values returns the lines of a field or a pseudo-field.
+func (w *Want) values(name string) []string {
 	switch name {
-	case VaryIgnoredValues:
-		return []string{a.Ignored}
-	case VaryCredentials:
-		return []string{a.Credentials(), a.Referrer()}
-	case VaryIgnoredNames:
+	case varyIgnoredValues:
+		return []string{w.Ignored}
+	case varyCredentials:
+		return []string{w.credentials(), w.referrer()}
+	case varyIgnoredNames:
 		var names []string
-		for param := range strings.SplitSeq(a.Ignored, "&") {
+		for param := range strings.SplitSeq(w.Ignored, "&") {
 			name, _, _ := strings.Cut(param, "=")
 			names = append(names, name)
 		}
 		return names
 	}
-	return a.Header.Values(name)
+	return w.Header.Values(name)
 }
 
 // IsCredential reports whether a request field, by its canonical name, may be what an origin admits by.
@@ -59,10 +52,10 @@ func IsCredential(name string) bool {
 	})
 }
 
-// Credentials returns the values of the fields that may be credentials, or nothing.
-func (a Asker) Credentials() string {
+// credentials returns the values of the fields that may be credentials, or nothing.
+func (w *Want) credentials() string {
 	var all []byte
-	for name, value := range a.All() {
+	for name, value := range w.Header.All() {
 		if IsCredential(string(name)) {
 			all = append(append(all, value...), ';')
 		}
@@ -70,25 +63,25 @@ func (a Asker) Credentials() string {
 	return string(all)
 }
 
-// Referrer returns the host of the page that the request came from, or nothing.
-func (a Asker) Referrer() string {
-	host, _ := segments.SplitURL(a.Get("Referer"))
+// referrer returns the host of the page that the request came from, or nothing.
+func (w *Want) referrer() string {
+	host, _ := segments.SplitURL(w.Header.Get("Referer"))
 	return host
 }
 
 // Identified reports whether the origin's answer may depend on something of this viewer's that is not in the key.
-func (a Asker) Identified() bool { return a.Ignored != "" || a.Credentials() != "" }
+func (w *Want) Identified() bool { return w.Ignored != "" || w.credentials() != "" }
 
-// From shortestTrace on, a cookie's value may name a viewer. From longEnough on, it is no accident even inside a word.
-const shortestTrace, longEnough = 6, 8
+// A cookie's value may name a viewer if it has shortestIdentifier bytes. With unmistakable bytes, it counts even inside a longer word.
+const shortestIdentifier, unmistakable = 6, 8
 
 // parameter finds a query in a manifest. One may have been derived from a token.
 var parameter = regexp.MustCompile(`\?[\w.-]+=`)
 
 // tokens returns the values of the ignored parameters.
-func (a Asker) tokens() []string {
+func (w *Want) tokens() []string {
 	var values []string
-	for param := range strings.SplitSeq(a.Ignored, "&") {
+	for param := range strings.SplitSeq(w.Ignored, "&") {
 		if _, value, _ := strings.Cut(param, "="); value != "" {
 			values = append(values, value)
 		}
@@ -96,20 +89,20 @@ func (a Asker) tokens() []string {
 	return values
 }
 
-// traces returns the values of the viewer's cookies and CMCD session, by which it can be known.
-func (a Asker) traces() []string {
+// identifiers returns the values of the viewer's cookies and CMCD session, by which it can be known.
+func (w *Want) identifiers() []string {
 	var values []string
-	for cookie := range strings.SplitSeq(a.Credentials(), ";") {
+	for cookie := range strings.SplitSeq(w.credentials(), ";") {
 		value := cookie[strings.IndexByte(strings.TrimRight(cookie, "="), '=')+1:]
 		value = strings.Trim(value[strings.LastIndexByte(value, ' ')+1:], `"`)
-		if len(value) >= shortestTrace {
+		if len(value) >= shortestIdentifier {
 			values = append(values, value)
 		}
 	}
-	if a.Session != "" {
-		values = append(values, a.Session, url.QueryEscape(`"`+a.Session+`"`))
+	if w.CMCD.Session != "" {
+		values = append(values, w.CMCD.Session, url.QueryEscape(`"`+w.CMCD.Session+`"`))
 	}
-	if a.CMCD != "" {
+	if w.CMCDQuery != "" {
 		values = append(values, "CMCD=", "CMCD%3D")
 	}
 	return values
@@ -117,25 +110,25 @@ func (a Asker) traces() []string {
 
 // Depends returns what a manifest's body shows of its dependence on who asked. If
 // ignoring is set, some parameters are left out of keys.
-func (a Asker) Depends(body []byte, ignoring bool) *Manifest {
+func (w *Want) Depends(body []byte, ignoring bool) *Manifest {
 	switch {
-	case embeds(body, a.traces()):
-		return &Manifest{Unshared: Personal}
-	case embeds(body, a.tokens()), a.Ignored != "" && parameter.Match(body):
-		return &Manifest{Vary: []string{VaryIgnoredValues}}
+	case embeds(body, w.identifiers()):
+		return &Manifest{Unshared: object.Personal}
+	case embeds(body, w.tokens()), w.Ignored != "" && parameter.Match(body):
+		return &Manifest{Vary: []string{varyIgnoredValues}}
 	case ignoring:
-		return &Manifest{Vary: []string{VaryIgnoredNames}}
+		return &Manifest{Vary: []string{varyIgnoredNames}}
 	}
 	return &Manifest{}
 }
 
-// PseudoFields returns those among the names that an object varies on.
-func PseudoFields(names []string) []string {
+// pseudoFields returns those among the names that an object varies on.
+func pseudoFields(names []string) []string {
 	return slices.DeleteFunc(slices.Clone(names), func(name string) bool { return name[0] != ':' })
 }
 
 // secrets returns all the values that no other viewer may be shown.
-func (a Asker) secrets() []string { return append(a.tokens(), a.traces()...) }
+func (w *Want) secrets() []string { return append(w.tokens(), w.identifiers()...) }
 
 // embeds reports whether text holds any of some values, as a word of its own, in any of the
 // ways that it might be encoded.
@@ -162,7 +155,7 @@ func hasWord(text, word []byte) bool {
 			return false
 		}
 		at += i
-		if len(word) >= longEnough || !isWordByte(at-1) && !isWordByte(at+len(word)) {
+		if len(word) >= unmistakable || !isWordByte(at-1) && !isWordByte(at+len(word)) {
 			return true
 		}
 	}

@@ -1,4 +1,4 @@
-package object
+package decide
 
 import (
 	"bytes"
@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"mproxy/internal/httpcache"
+	"mproxy/proxy/internal/object"
 	"mproxy/segments"
 )
 
@@ -22,134 +23,123 @@ type Rules struct {
 	OverrideMedia bool
 }
 
-// Response is a response's header, and all that is known of the request for it.
-type Response struct {
-	httpcache.Exchange
-	Key   string
-	Scope segments.ID
-	Place segments.Place
-	Kind  segments.Kind
-	// Length is the whole body's, or -1. If Unframed is set, only the closing of the
-	// connection ends it.
-	Length   int64
-	Unframed bool
-	// Exact is the range that was asked for as the viewer gave it, if any.
-	Exact *httpcache.Range
-	// Held is set if the origin may have held the request, and Prefetch if no viewer asked.
-	Held, Prefetch bool
-	Asker          Asker
-	// Manifest is what the body says, if it is one.
-	Manifest *Manifest
-}
-
 // Manifest is what a manifest's body says about how to cache it.
 type Manifest struct {
 	// Refresh is how often it may change, or zero if it is finished.
 	Refresh time.Duration
 	// Vary has the pseudo-fields that it depends on.
 	Vary []string
-	// Unshared is set if it is good for one reply only.
-	Unshared Reason
+	// Unshared, if set, is why it is good for one reply only.
+	Unshared object.Reason
+	// Compress is set if viewers who accept gzip get it compressed.
+	Compress bool
 }
 
 // Description is a response's header, with what may be done with the response.
 type Description struct {
-	*Object
-	// Shared is set if other viewers may have it, and Uncached unless it may be stored.
+	*object.Object
+	// Shared is set if other viewers may have it. Uncached is why it may not be stored, or else object.Cached.
 	Shared   bool
-	Uncached Reason
-	// Guessed is set if the lifetime is not the origin's.
+	Uncached object.Reason
+	// Guessed is set if the origin gave no lifetime.
 	Guessed bool
-	// Received is when the header came.
+	// Received is when the header came, in Unix nanoseconds.
 	Received int64
 	// Personal are the header lines for the viewer who asked, and nobody else.
 	Personal string
 }
 
 // Unshare keeps the response from other viewers.
-func (d *Description) Unshare(why Reason) {
+func (d *Description) Unshare(why object.Reason) {
 	if d.Shared {
 		d.Shared, d.Uncached = false, why
 	}
 }
 
 // Unstore keeps the response out of the cache.
-func (d *Description) Unstore(why Reason) {
-	if d.Uncached == Cached {
+func (d *Description) Unstore(why object.Reason) {
+	if d.Uncached == object.Cached {
 		d.Uncached = why
 	}
 }
 
-// Describe applies HTTP's rules to a response, and then the defaults for video. It takes over the header.
-func (rules Rules) Describe(r *Response) Description {
+// describe applies HTTP's rules to a response, and then the defaults for video. It takes over the header.
+func (s *State) describe(r *Response) Description {
 	h, verdict := r.Response, httpcache.Judge(r.Exchange)
-	if rules.OverrideMedia && r.Kind.IsMedia() && (r.Status == http.StatusOK || r.Status == http.StatusPartialContent) {
+	if s.Rules.OverrideMedia && r.Kind.IsMedia() && (r.Status == http.StatusOK || r.Status == http.StatusPartialContent) {
 		verdict.Explicit, verdict.NeverStale, verdict.Lifetime = false, false, 0
 	}
-	o := &Object{
-		Key: r.Key, Scope: r.Scope, Block: Whole, Status: r.Status, Size: r.Length, Kind: r.Kind,
-		ETag: h.Get("Etag"), LastModified: h.Get("Last-Modified"), Dated: verdict.Unchanged >= justModified, Upstream: takeField(h, "Cache-Status"),
-		Live: r.Place.Live, Generation: segments.ID(rand.Uint64()), NeverStale: verdict.NeverStale,
+	o := &object.Object{
+		Key: s.StoreKey(), Scope: s.Scope, Block: object.Whole, Status: r.Status, Size: r.Size, Kind: r.Kind,
+		ETag: h.Get("Etag"), LastModified: h.Get("Last-Modified"), Dated: verdict.Unchanged >= justModified, Upstream: object.TakeField(h, "Cache-Status"),
+		Live: s.Place.Live, Generation: segments.ID(rand.Uint64()), NeverStale: verdict.NeverStale,
 		Requested: r.Requested.UnixNano(), Born: r.Received.UnixNano() - int64(verdict.Age),
 	}
 	d := Description{Object: o, Shared: true, Guessed: !verdict.Explicit, Received: r.Received.UnixNano()}
+	if r.Manifest != nil && r.Manifest.Compress {
+		if o.Gzipped = (&object.Gzipped{}); !slices.Contains(httpcache.VaryNames(h), "Accept-Encoding") {
+			httpcache.AppendMember(h, "Vary", "Accept-Encoding")
+		}
+	}
 	d.decideSharing(r, verdict)
-	rules.setLifetime(&d, r, verdict)
+	s.setLifetime(&d, r, verdict)
 	if r.Unframed {
-		d.Unstore(Unframed)
+		d.Unstore(object.Unframed)
 	}
 	// What is not stored and is no success, such as a 403, may be for this viewer alone. What
 	// is missing for a prefetch may be there by the time that a viewer asks.
-	if !o.HasContent() && (r.Prefetch || d.Uncached != Cached && !httpcache.IsFailure(r.Status)) {
-		d.Unshare(Status)
+	if !o.HasContent() && (s.Purpose == ToPrefetch || d.Uncached != object.Cached && !httpcache.IsFailure(r.Status)) {
+		d.Unshare(object.Status)
 	}
 	if d.Guessed || o.Expires <= r.Received.UnixNano() {
-		o.Credentialed, o.Referrer = r.Asker.Credentials() != "", r.Asker.Referrer()
+		// Where credentials matter, what a stranger is given, such as a trailer, is not for everyone either.
+		open := s.known(s.OpenKey())
+		o.Credentialed, o.Referrer = s.credentials() != "" || open.Known() && !open.Holds, s.referrer()
 	}
-	o.Hints = takeHints(h)
-	d.takePersonal(r)
-	o.setVary(r)
-	o.TakeCORS(h, r.Asker.Get("Origin"))
+	o.Hints = object.TakeHints(h)
+	d.takePersonal(h, s.secrets())
+	s.setVary(o, r)
+	o.TakeCORS(h, s.Site)
 	delete(h, "Age")
-	if r.Status == http.StatusOK && h.Get("Accept-Ranges") == "" && d.Shared && r.Length >= 0 {
+	if r.Status == http.StatusOK && h.Get("Accept-Ranges") == "" && d.Shared && r.Size >= 0 {
 		h.Set("Accept-Ranges", "bytes")
 	}
-	o.Fields = FormatFields(h)
+	o.Fields = object.FormatFields(h)
 	return d
 }
 
 func (d *Description) decideSharing(r *Response, verdict httpcache.Verdict) {
 	switch {
 	case verdict.Forbidden && r.Request.Get("Authorization") != "":
-		d.Unshare(Authorization)
+		d.Unshare(object.Authorization)
 	case verdict.Forbidden:
-		d.Unshare(Forbidden)
+		d.Unshare(object.Forbidden)
 	case len(r.Response["Set-Cookie"]) > 0 && !r.Kind.IsMedia():
 		// Media is the same whatever cookie a load balancer adds to it. Anything else may
 		// have been made for that viewer.
-		d.Unshare(SetCookie)
-	case r.Manifest != nil && r.Manifest.Unshared != Cached:
+		d.Unshare(object.SetCookie)
+	case r.Manifest != nil && r.Manifest.Unshared != object.Cached:
 		d.Unshare(r.Manifest.Unshared)
 	}
 }
 
 // takePersonal takes out the lines that set a cookie, or that repeat what only this viewer sent.
-func (d *Description) takePersonal(r *Response) {
-	personal, secrets := http.Header{}, r.Asker.secrets()
-	for name, values := range r.Response {
+func (d *Description) takePersonal(h http.Header, secrets []string) {
+	personal := http.Header{}
+	for name, values := range h {
 		if name == "Set-Cookie" || mayEcho(name) && embeds([]byte(strings.Join(values, "\n")), secrets) {
 			personal[name] = values
-			delete(r.Response, name)
+			delete(h, name)
 		}
 	}
 	if len(personal["Location"]) > 0 {
-		d.Unshare(Personal)
+		d.Unshare(object.Personal)
 	}
 	if embeds([]byte(d.Hints), secrets) {
 		d.Hints = ""
 	}
 	if len(personal) > 0 {
-		d.Personal = FormatFields(personal)
+		d.Personal = object.FormatFields(personal)
 	}
 }
 
@@ -166,7 +156,7 @@ func mayEcho(name string) bool {
 }
 
 // setVary records which request fields select the response.
-func (o *Object) setVary(r *Response) {
+func (w *Want) setVary(o *object.Object, r *Response) {
 	o.Vary = httpcache.VaryNames(r.Response)
 	if o.Kind != segments.Other {
 		// A stream's bytes are the same for every site, and for every CMCD value.
@@ -182,9 +172,15 @@ func (o *Object) setVary(r *Response) {
 	}
 	// An error or a redirect may be the origin's verdict on who asked. A gateway's failure is not.
 	if !o.HasContent() && o.Status != http.StatusBadGateway && o.Status != http.StatusGatewayTimeout {
-		o.Vary = append(o.Vary, VaryIgnoredValues, VaryCredentials)
+		o.Vary = append(o.Vary, varyIgnoredValues, varyCredentials)
 	}
-	o.Selector = httpcache.Selector(o.Vary, r.Asker.Values)
+	o.Selector = httpcache.Selector(o.Vary, w.values)
+}
+
+// SeemsEndless reports whether a body of unknown length has run for so long that it is taken for a
+// channel. That is never so if the origin has given it a lifetime, or the validators of a file.
+func (d Description) SeemsEndless(place *segments.Place, now int64) bool {
+	return (d.Guessed || d.Expires <= d.Received) && !d.HasValidator() && time.Duration(now-d.Received) > 12*time.Second+2*place.Duration
 }
 
 // Finished revises a description now that all of its piece has come.
@@ -195,10 +191,10 @@ func (d Description) Finished(body []byte, now int64) Description {
 		d.Size, d.Settled = int64(len(body)), d.Settled || time.Duration(now-d.Received) >= heldFor
 	}
 	if d.Status == http.StatusOK && d.Block <= 0 && d.isNotWhatItSeems(body) {
-		d.Unstore(NotMedia)
+		d.Unstore(object.NotMedia)
 	}
 	if d.Provisional && !d.Settled && d.ETag == "" {
-		d.Unstore(Growing)
+		d.Unstore(object.Growing)
 	}
 	return d
 }
