@@ -104,7 +104,7 @@ func appendLogLine(b []byte, x *exchange, end time.Time) []byte {
 	if x.CMCD.Session != "" {
 		text(`,"sid":`, x.CMCD.Session)
 	}
-	b = append(x.address.AppendTo(append(b, `,"client":"`...)), '"')
+	b = append(x.Address.AppendTo(append(b, `,"client":"`...)), '"')
 	text(`,"method":`, x.Method)
 	text(`,"host":`, x.Host)
 	key := object.URLOf(x.Key)

@@ -62,7 +62,7 @@ func TestOnlyMediaGetsADefaultLifetime(t *testing.T) {
 		text("body")(w, req)
 	})
 	for target, tier := range map[string]string{"/s1.ts": "disk", "/init.mp4": "disk", "/typed": "disk", "/api/me.json": "origin"} {
-		r.get(target)
+		r.confirmed(target)
 		r.get(target).says("body").from(tier)
 	}
 }
@@ -103,7 +103,7 @@ func TestIgnoredParameters(t *testing.T) {
 		text(bodies[req.URL.Path])(w, req)
 	}, func(o *proxy.Options) { o.KeyRules.Ignore = []string{"sid"} })
 	for _, path := range []string{"/s1.ts", "/plain.m3u8"} {
-		r.get(path + "?sid=A")
+		r.confirmed(path + "?sid=A")
 		fixture.Equal(t, path+" is a hit", r.get(path+"?sid=B").tier() != "origin", true)
 	}
 	fixture.Equal(t, "forwarded", r.requests()[0], "GET /s1.ts?sid=A")
@@ -115,12 +115,13 @@ func TestIgnoredParameters(t *testing.T) {
 func TestCookiesAreNeverShared(t *testing.T) {
 	for target, wantCookies := range map[string]int{"/i.m3u8": 4, "/page": 4, "/s1.ts": 1} {
 		var issued atomic.Int32
+		body := map[bool]string{true: finished, false: "data"}[target == "/i.m3u8"]
 		gated, open := gate(func(w http.ResponseWriter, req *http.Request) {
-			with(text(finished), fmt.Sprint("Set-Cookie: id=", issued.Add(1)), "Cache-Control: max-age=60")(w, req)
+			with(text(body), fmt.Sprint("Set-Cookie: id=", issued.Add(1)), "Cache-Control: max-age=60")(w, req)
 		})
 		r, cookies := newRig(t, gated), map[string]bool{}
 		for _, reply := range r.crowd(4, target, open) {
-			if cookie := reply.says(finished).header.Get("Set-Cookie"); cookies[cookie] {
+			if cookie := reply.says(body).header.Get("Set-Cookie"); cookies[cookie] {
 				t.Errorf("%s: two viewers got %s", target, cookie)
 			} else if cookie != "" {
 				cookies[cookie] = true
@@ -140,11 +141,11 @@ func TestBlockingReloadIsOneHeldRequest(t *testing.T) {
 			held(w, req)
 		}
 	}, func(o *proxy.Options) { o.KeyRules.Ignore = []string{"*"} })
-	r.get("/i.m3u8")
+	r.confirmed("/i.m3u8")
 	for _, reply := range r.crowd(30, "/i.m3u8?_HLS_msn=6", open) {
 		reply.says(livePlaylist(4, 60))
 	}
-	r.expectRequests(2)
+	fixture.Equal(t, "held requests", r.count("_HLS_msn"), 1)
 }
 
 func TestKeysAreNeverStoredOrShared(t *testing.T) {
@@ -227,7 +228,7 @@ func TestCutBodyResetsAnHTTP10Client(t *testing.T) {
 func TestJoinerGetsEarlierChunksAtOnceAndOutlivesTheFirstClient(t *testing.T) {
 	for _, length := range []string{"X-Chunked: 1", "Content-Length: 13"} {
 		pieces := make(chan string)
-		r := newRig(t, drip(pieces, length))
+		r := newRig(t, drip(pieces, length, hour))
 		first := fixture.Must(r.open("GET", "/s1.m4s", nil))
 		pieces <- "one "
 		expectNext(t, first.Body, "one ")
@@ -247,7 +248,7 @@ func TestJoinerGetsEarlierChunksAtOnceAndOutlivesTheFirstClient(t *testing.T) {
 
 func TestStalledClientSlowsNobody(t *testing.T) {
 	for _, target := range []string{"/15000000/s1.ts", "/30000000/film.mp4"} {
-		r := newRig(t, files)
+		r := newRig(t, with(files, hour))
 		stalled := r.dial()
 		fixture.Must(io.WriteString(stalled, "GET "+target+" HTTP/1.1\r\nHost: h\r\n\r\n"))
 		expectNext(t, stalled, "HTTP/1.1 200")
@@ -378,11 +379,14 @@ func TestAbsoluteURLsAreWarnedOfOnceOrRewritten(t *testing.T) {
 func TestPurgeDropsMemoryDiskAndFetchesForGood(t *testing.T) {
 	var version atomic.Int32
 	pieces := make(chan string, 1)
+	bodyOf := func(path string) string {
+		return map[bool]string{true: finished, false: "data"}[path == "/film/i.m3u8"]
+	}
 	r := newRig(t, func(w http.ResponseWriter, req *http.Request) {
 		if req.URL.Path == "/film/s2.ts" && version.Load() == 0 {
 			drip(pieces)(w, req)
 		} else {
-			with(text(fmt.Sprint(finished, version.Load())), "Cache-Control: max-age=999")(w, req)
+			with(text(fmt.Sprint(bodyOf(req.URL.Path), version.Load())), "Cache-Control: max-age=999")(w, req)
 		}
 	}, policy("lru+lru", 1<<30, 64*mib))
 	for _, target := range []string{"/film/s0.ts", "/film/s1.ts", "/film/i.m3u8", "/film2/s1.ts"} {
@@ -395,9 +399,9 @@ func TestPurgeDropsMemoryDiskAndFetchesForGood(t *testing.T) {
 	close(pieces)
 	fixture.Equal(t, "the reply under way", string(fixture.Must(io.ReadAll(inFlight.Body))), "old")
 	for _, target := range []string{"/film/s1.ts", "/film/s2.ts", "/film/i.m3u8"} {
-		r.get(target).says(finished + "1")
+		r.get(target).says(bodyOf(target) + "1")
 	}
 	r.restart()
-	r.get("/film/s0.ts").says(finished + "1")
-	r.get("/film2/s1.ts").says(finished + "0")
+	r.get("/film/s0.ts").says("data1")
+	r.get("/film2/s1.ts").says("data0")
 }

@@ -184,7 +184,7 @@ func TestAnErrorForOneTokenAffectsOnlyThatToken(t *testing.T) {
 		for target, body := range map[string]string{"/v.m3u8": finished, "/s1.ts": "media"} {
 			r := newRig(t, guarding("e: good", serving([]byte(body), tagged), status(code, hour)), ignoring("e"))
 			r.get(target + "?e=old").is(code)
-			r.get(target + "?e=good").says(body)
+			r.confirmed(target + "?e=good").says(body)
 			r.get(target+"?e=old", "Cache-Control: no-cache")
 			fixture.Equal(t, "the good copy is still there", r.get(target+"?e=good").says(body).tier() != "origin", true)
 		}
@@ -265,7 +265,8 @@ func TestSmoothStreamingNamesAreCached(t *testing.T) {
 		r.get(base + "Manifest(video,format=m3u8-aapl)").is(200)
 		r.get(base + fragment).says("data")
 	}
-	r.expectRequests(2)
+	r.get(base + "Manifest(video,format=m3u8-aapl)").from("memory")
+	fixture.Equal(t, "fetches of the fragment", r.count("Fragments"), 1)
 }
 
 func TestALinkExpiresWhereverItsTokenIs(t *testing.T) {

@@ -3,7 +3,6 @@ package proxy
 import (
 	"errors"
 	"net/http"
-	"net/netip"
 	"strings"
 	"sync"
 	"time"
@@ -22,9 +21,7 @@ import (
 // exchange is one request from a viewer, and the state of its reply.
 type exchange struct {
 	fill.Request
-	start time.Time
-	// address is the viewer's, as far as trusted proxies vouch for it.
-	address     netip.Addr
+	start       time.Time
 	corsOrigins []string
 	grant       access.Grant
 	// hasToken is set if the viewer's token has been written into the reply's body.
@@ -92,12 +89,12 @@ func (x *exchange) scan() (s scanned) {
 // accept reads a request and routes it, or returns the status that refuses it.
 func (p *Proxy) accept(x *exchange) (status int, problem string) {
 	fields, live := x.scan(), p.live.Load()
-	x.address, x.Route = x.Peer, live.route(x.Host, x.Target)
+	x.Address, x.Route = x.Peer, live.route(x.Host, x.Target)
 	if x.Route != nil {
 		x.corsOrigins = x.Route.CORSOrigins
 	}
 	if fields.forwardedFor != "" {
-		x.address = upstream.Trusted(p.opts.TrustedProxies).Viewer(x.Peer, fields.forwardedFor)
+		x.Address = upstream.Trusted(p.opts.TrustedProxies).Viewer(x.Peer, fields.forwardedFor)
 	}
 	switch {
 	case !strings.HasPrefix(x.Target, "/") || x.Method == http.MethodConnect:
@@ -126,7 +123,7 @@ func (p *Proxy) accept(x *exchange) (status int, problem string) {
 	x.SetKey()
 	x.Bypass = x.bypass()
 	x.CMCD = segments.ParseCMCD(fields.cmcd, x.CMCDQuery)
-	address := x.address.As16()
+	address := x.Address.As16()
 	x.Client = segments.ClientOf(x.CMCD.Session, string(address[:]), string(fields.userAgent))
 	if p.opts.IgnoreClientRefresh {
 		x.Directives.NoCache, x.Directives.MaxAge, x.Directives.MinFresh = false, httpcache.Absent, httpcache.Absent

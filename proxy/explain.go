@@ -28,6 +28,20 @@ type Explanation struct {
 	// Uncached names the reason why the origin's last response for it was not stored, if any.
 	Uncached string `json:"uncached,omitempty"`
 	Why      string `json:"why"`
+	// Evidence is what has been learnt of the origin that bears on it.
+	Evidence []Evidence `json:"evidence,omitempty"`
+}
+
+// Evidence is one thing that has been learnt of an origin.
+type Evidence struct {
+	Kind string `json:"kind"`
+	// Scope is how far it reaches: "viewer", "url", "family" or "server".
+	Scope string `json:"scope"`
+	Says  string `json:"says"`
+	// Refuted is set if it stops a guess.
+	Refuted bool `json:"refuted,omitempty"`
+	// EndsIn is the seconds until it is forgotten, or until the guess is tried again.
+	EndsIn float64 `json:"ends_in_seconds"`
 }
 
 // Explain describes a raw target. It asks nothing of the origin, and counts as no request.
@@ -37,7 +51,13 @@ func (p *Proxy) Explain(host, target string) (Explanation, error) {
 		return Explanation{}, err
 	}
 	first := p.filler.Locate(r)
-	return p.explain(r, first), nil
+	e, s := p.explain(r, first), p.filler.State(r)
+	for _, fact := range s.Evidence() {
+		e.Evidence = append(e.Evidence, Evidence{
+			Kind: fact.Kind.String(), Scope: fact.Scope.String(), Says: fact.Says, Refuted: fact.Refuted, EndsIn: time.Unix(0, fact.Until).Sub(r.Now).Seconds(),
+		})
+	}
+	return e, nil
 }
 
 // meanings explains each admission.Reason.

@@ -51,7 +51,7 @@ func (p *Proxy) admit(x *exchange) (status int, problem string) {
 		return 0, ""
 	}
 	r := access.Request{
-		Method: x.Method, Host: x.Host, Target: x.Target, Header: x.Header, Address: x.address, Now: x.start,
+		Method: x.Method, Host: x.Host, Target: x.Target, Header: x.Header, Address: x.Address, Now: x.start,
 		Title: func(target string) segments.ID { return p.store.Family(route.Scope, route.KeyRules.Split(target).Key) },
 	}
 	var err error

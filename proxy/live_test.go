@@ -241,6 +241,7 @@ func TestAMultivariantPlaylistFollowsItsVariants(t *testing.T) {
 		r.show(s, "/all.m3u8", multivariant("v.m3u8?id=1"))
 		r.show(s, "/v.m3u8?id=1", "")
 		r.show(s, "/all.m3u8", multivariant("v.m3u8?id=2"))
+		r.get("/all.m3u8") // This is the second opinion.
 		r.get("/all.m3u8").from("memory")
 	})
 	t.Run("it opens a session", func(t *testing.T) {
@@ -286,7 +287,9 @@ func TestTheDefaultLifetimeMustBeEarned(t *testing.T) {
 		s.set("", c.handler)
 		r.show(s, "/v.m3u8", "#EXTM3U\n#EXTINF:2,\nlisted\n#EXTINF:2,\nother\n"+endList)
 		r.get(c.target)
-		r.pass(time.Hour)
+		if r.pass(time.Hour); c.uncached == "" {
+			r.get(c.target) // It may be a second opinion.
+		}
 		fixture.Equal(t, c.target+" is a hit", r.get(c.target).is(200).tier() != "origin", c.uncached == "")
 		fixture.Equal(t, c.target+" explained", fixture.Must(r.proxy.Explain("", c.target)).Uncached, c.uncached)
 		fixture.Equal(t, c.target+" counted", r.proxy.Stats().Uncached[c.uncached], int64(min(len(c.uncached), 2)))
@@ -354,7 +357,7 @@ func TestAPausedViewerOfAnEndlessStreamHoldsNobodyUp(t *testing.T) {
 	origin := &channel{size: 1 << 18}
 	gated, open := gate(origin.serve)
 	r := newRig(t, gated)
-	fixture.Must(io.WriteString(r.dial(), "GET /live/7.ts HTTP/1.1\r\nHost: h\r\n\r\n"))
+	fixture.Must(io.WriteString(r.dial(), "GET /live/7.ts HTTP/1.1\r\nHost: 127.0.0.1\r\nUser-Agent: Go-http-client/1.1\r\n\r\n"))
 	go func() {
 		fixture.Eventually(t, "the second has joined", func() bool { return proxy.Joined(r.proxy) == 1 })
 		open()

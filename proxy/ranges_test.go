@@ -332,7 +332,7 @@ func TestARangePastTheEndSaysNothingOfOtherRanges(t *testing.T) {
 			r.get("/film.mp4", odd)
 			before := len(r.requests())
 			r.inRanges(movie[:mib], 50_000)
-			fixture.Equal(t, name+", "+odd, len(r.requests())-before <= 1, true)
+			r.expectAtMost(name+", "+odd, before+1)
 		}
 	}
 }

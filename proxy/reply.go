@@ -97,6 +97,9 @@ func (x *exchange) describe(src *fill.Source, status int, span httpcache.Range, 
 		}
 	}
 	x.fields = append(x.fields, src.Personal...)
+	if src.KeepsTime {
+		x.fields = append(x.Now.Add(src.ClockAhead).UTC().AppendFormat(append(x.fields, "Date: "...), http.TimeFormat), "\r\n"...)
+	}
 	if age := (x.Now.UnixNano() - src.Born) / int64(time.Second); !src.Verbatim && (age > 0 || src.Tier != fill.Origin) {
 		x.fields = append(strconv.AppendInt(append(x.fields, "Age: "...), max(age, 0), 10), "\r\n"...)
 	}
@@ -162,7 +165,7 @@ func (p *Proxy) sendBody(x *exchange, src *fill.Source, span httpcache.Range) er
 		if x.Purpose == decide.ForViewer {
 			p.count.bytes[src.Tier].Add(n)
 			if p.shadows != nil {
-				p.castShadow(x, src, n)
+				p.tellShadowCaches(x, src, n)
 			}
 		}
 		x.result.sent += n
@@ -202,7 +205,7 @@ func (x *exchange) answerChallenge(challenge func(host, path string) (string, bo
 	}
 	answer, ok := challenge(x.Host, x.Target)
 	if ok {
-		x.address, x.result.status = x.Peer, http.StatusOK
+		x.Address, x.result.status = x.Peer, http.StatusOK
 		x.Out.Head(http.StatusOK, []byte("Content-Type: text/plain\r\n"), int64(len(answer)))
 		_, _ = io.WriteString(x.Out, answer) // it will ask again
 		x.Out.Finish()

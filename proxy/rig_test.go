@@ -181,6 +181,13 @@ func (r *rig) expectRequests(want int) {
 	}
 }
 
+func (r *rig) expectAtMost(what string, most int) {
+	r.t.Helper()
+	if got := r.requests(); len(got) > most {
+		r.t.Errorf("%s: the origin got %d requests, want at most %d: %q", what, len(got), most, got[:min(len(got), 20)])
+	}
+}
+
 // open sends a request whose headers are given as "Name: value".
 func (r *rig) open(method, target string, body io.Reader, headers ...string) (*http.Response, error) {
 	req := fixture.Must(http.NewRequest(method, r.url+target, body))
@@ -215,6 +222,12 @@ func (r *rig) do(method, target string, headers ...string) reply {
 
 func (r *rig) get(target string, headers ...string) reply {
 	return r.do(http.MethodGet, target, headers...)
+}
+
+// confirmed gets a target twice, so that its family has had its second opinion.
+func (r *rig) confirmed(target string, headers ...string) reply {
+	r.get(target, headers...)
+	return r.get(target, headers...)
 }
 
 // raw sends text on a new connection, and returns all that comes back.

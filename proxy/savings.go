@@ -24,8 +24,8 @@ func (p *Proxy) Savings() *Savings {
 	return new(Savings(p.shadows.Estimate(s.ServedBytes(), s.ByteHitRatio())))
 }
 
-// castShadow tells the shadow caches that some bytes of a piece have been sent.
-func (p *Proxy) castShadow(x *exchange, src *fill.Source, sent int64) {
+// tellShadowCaches tells the shadow caches that some bytes of a piece have been sent.
+func (p *Proxy) tellShadowCaches(x *exchange, src *fill.Source, sent int64) {
 	if !p.shadows.Samples(cmp.Or(x.Place.Title, src.Piece.Base)) || x.Place.Kind == segments.Playlist || !src.HasContent() {
 		return
 	}

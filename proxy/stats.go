@@ -55,6 +55,9 @@ type Stats struct {
 	Connections                              int
 	// Uncached counts the origin's responses that were passed on and not stored, by the name of the reason.
 	Uncached map[string]int64
+	// SecondOpinions are the tests of a guess that a viewer waited for, and Audits those that ran in the background.
+	// Refutations of them found a difference. SampledBytes were fetched only to be compared.
+	SecondOpinions, Audits, Refutations, SampledBytes int64
 	// Prefetches were started. Their bytes count as OriginBytes, and are later used or wasted.
 	Prefetches, PrefetchUsedBytes, PrefetchWastedBytes int64
 	// MemoryBytes is all that bodies take, in the memory tier or in transit.
@@ -176,6 +179,8 @@ func (p *Proxy) Stats() Stats {
 	s.OriginRequests, s.OriginFailures, s.OriginBytes = origin.Requests.Load(), origin.Failures.Load(), origin.Bytes.Load()
 	s.OriginTime, s.Unbuffered = time.Duration(origin.Time.Load()), s.Uncached[object.MemoryFull.String()]
 	s.BadManifests, s.Panics, s.MemoryBytes = p.filler.BadManifests.Load(), c.panics.Load(), p.store.Memory().Used()
+	s.SecondOpinions, s.Audits = p.filler.SecondOpinions.Load(), p.filler.Audits.Load()
+	s.Refutations, s.SampledBytes = p.filler.Refutations.Load(), p.filler.SampledBytes.Load()
 	s.Connections, s.RefusedConnections = p.server.Connections()
 	s.Origins = map[string]OriginStats{}
 	for _, route := range p.live.Load().routes {

@@ -45,26 +45,28 @@ func (p *Proxy) ownRequest(host, target string, like *fill.Request, why decide.P
 	return r, nil
 }
 
-// nobody is the viewer of the proxy's own requests.
-type nobody struct {
+// absentViewer is the viewer of the proxy's own requests.
+type absentViewer struct {
 	ctx    context.Context
 	broken bool
 }
 
-func (*nobody) Interim(int, []byte)           {}
-func (*nobody) Head(int, []byte, int64)       {}
-func (n *nobody) Write(p []byte) (int, error) { return len(p), n.ctx.Err() }
-func (*nobody) Flush()                        {}
-func (*nobody) Finish()                       {}
-func (n *nobody) Abort()                      { n.broken = true }
+func (*absentViewer) Interim(int, []byte)           {}
+func (*absentViewer) Head(int, []byte, int64)       {}
+func (n *absentViewer) Write(p []byte) (int, error) { return len(p), n.ctx.Err() }
+func (*absentViewer) Flush()                        {}
+func (*absentViewer) Finish()                       {}
+func (n *absentViewer) Abort()                      { n.broken = true }
 
-func (n *nobody) Context() context.Context { return n.ctx }
+func (n *absentViewer) Context() context.Context { return n.ctx }
 
-func (n *nobody) Send(_ *memstore.Body, _, bytes int64) (int64, error) { return bytes, n.ctx.Err() }
+func (n *absentViewer) Send(_ *memstore.Body, _, bytes int64) (int64, error) {
+	return bytes, n.ctx.Err()
+}
 
 // load brings what a request asks for through the cache. It returns the size, and the piece that it began with.
 func (p *Proxy) load(ctx context.Context, r *fill.Request, first object.Piece) (int64, object.Piece, error) {
-	out := &nobody{ctx: ctx}
+	out := &absentViewer{ctx: ctx}
 	x := exchange{Request: *r}
 	x.Out = out
 	defer p.filler.Release(&x.Request)

@@ -42,6 +42,8 @@ type Verdict struct {
 	Explicit bool
 	// Lifetime is how long it is fresh, and Age how much had passed on arrival.
 	Lifetime, Age time.Duration
+	// StatedAge is the part of Age that caches have reported, which does not depend on any clock being right.
+	StatedAge time.Duration
 	// Unchanged is the time from Last-Modified to Date, or zero.
 	Unchanged time.Duration
 	// NeverStale forbids serving it stale. Otherwise StaleWhileRevalidate and
@@ -63,7 +65,7 @@ func Judge(e Exchange) Verdict {
 		date = e.Received
 	}
 	v := Verdict{
-		Explicit: true, Age: initialAge(e, date), NoTransform: d.NoTransform,
+		Explicit: true, Age: initialAge(e, date), StatedAge: initialAge(e, e.Received), NoTransform: d.NoTransform,
 		NeverStale:           d.MustRevalidate || d.NoCache || d.SharedMaxAge != Absent && d.StaleWhileRevalidate == Absent && d.StaleIfError == Absent,
 		StaleWhileRevalidate: d.StaleWhileRevalidate, StaleIfError: d.StaleIfError,
 	}

@@ -70,6 +70,10 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	m.histogram("origin_latency_seconds", "Time until an origin's header.", s.OriginRequests, s.OriginTime, s.OriginLatency)
 	m.histogram("first_byte_seconds", "Time from a request until its reply began.", s.Replies(), s.FirstByteTime, s.FirstByte)
 	m.counter("client_refreshes", "Requests whose no-cache or max-age=0 was obeyed.", s.Refreshes)
+	m.counter("second_opinions", "Tests of a guess that a viewer waited for.", s.SecondOpinions)
+	m.counter("audits", "Tests of a guess that ran in the background.", s.Audits)
+	m.counter("refutations", "Tests that found a difference, and stopped a guess.", s.Refutations)
+	m.counter("audit_bytes", "Bytes of bodies that were fetched only to be compared.", s.SampledBytes)
 	m.flag("reload_failed", "1 if the last reload or upgrade failed.", c.settingsFailed.Load())
 	if c.opts.Expiries != nil {
 		for name, end := range c.opts.Expiries() {

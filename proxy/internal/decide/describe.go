@@ -69,6 +69,10 @@ func (s *State) describe(r *Response) Description {
 	if s.Rules.OverrideMedia && r.Kind.IsMedia() && (r.Status == http.StatusOK || r.Status == http.StatusPartialContent) {
 		verdict.Explicit, verdict.NeverStale, verdict.Lifetime = false, false, 0
 	}
+	isLive := r.Manifest != nil && r.Manifest.Refresh > 0
+	if isLive || s.Place.Live { // A lifetime of seconds cannot depend on the origin's clock being right.
+		verdict.Age = verdict.StatedAge
+	}
 	o := &object.Object{
 		Key: s.StoreKey(), Scope: s.Scope, Block: object.Whole, Status: r.Status, Size: r.Size, Kind: r.Kind,
 		ETag: h.Get("Etag"), LastModified: h.Get("Last-Modified"), Dated: verdict.Unchanged >= justModified, Upstream: object.TakeField(h, "Cache-Status"),
@@ -91,6 +95,10 @@ func (s *State) describe(r *Response) Description {
 	if !o.HasContent() && (s.Purpose == ToPrefetch || d.Uncached != object.Cached && !httpcache.IsFailure(r.Status)) {
 		d.Unshare(object.Status)
 	}
+	if s.Place.Kind == segments.Playlist && r.Kind.IsMedia() && o.HasContent() {
+		d.Unshare(object.NotMedia)
+	}
+	s.classify(&d, verdict)
 	if d.Guessed || o.Expires <= r.Received.UnixNano() {
 		// Where credentials matter, what a stranger is given, such as a trailer, is not for everyone either.
 		open := s.known(s.OpenKey())
@@ -101,6 +109,9 @@ func (s *State) describe(r *Response) Description {
 	s.setVary(o, r)
 	o.TakeCORS(h, s.Site)
 	delete(h, "Age")
+	if isLive {
+		d.takeClock(r, verdict)
+	}
 	if r.Status == http.StatusOK && h.Get("Accept-Ranges") == "" && d.Shared && r.Size >= 0 {
 		h.Set("Accept-Ranges", "bytes")
 	}
@@ -120,6 +131,15 @@ func (d *Description) decideSharing(r *Response, verdict httpcache.Verdict) {
 		d.Unshare(object.SetCookie)
 	case r.Manifest != nil && r.Manifest.Unshared != object.Cached:
 		d.Unshare(r.Manifest.Unshared)
+	}
+}
+
+// takeClock replaces a live manifest's Date with the offset of the origin's clock.
+func (d *Description) takeClock(r *Response, verdict httpcache.Verdict) {
+	date, err := http.ParseTime(object.TakeField(r.Response, "Date"))
+	d.KeepsTime = err == nil
+	if ahead := date.Add(verdict.StatedAge).Sub(r.Received); d.KeepsTime && ahead.Abs() > justModified { // A date has only whole seconds.
+		d.ClockAhead = ahead
 	}
 }
 
@@ -200,16 +220,15 @@ func (d Description) Finished(body []byte, now int64) Description {
 }
 
 // isNotWhatItSeems reports whether a body shows that its name and type have misled: it is an
-// error that was sent as a success, or a manifest in disguise.
+// error that was sent as a success, or a manifest whose first bytes came too late to be recognised.
 func (d Description) isNotWhatItSeems(body []byte) bool {
-	start := bytes.TrimLeft(body[:min(len(body), 512)], "\ufeff \t\r\n")
-	begins := func(text string) bool { return bytes.HasPrefix(start, []byte(text)) }
-	switch {
-	case !d.Guessed || d.Size == 0:
-		return d.Size == 0 && d.Kind.IsMedia()
-	case begins("#EXTM3U"), begins("<") && bytes.Contains(start, []byte("<MPD")):
-		return true
+	switch kind, _ := segments.Sniff(body); {
+	case d.Size == 0:
+		return d.Kind.IsMedia()
+	case kind != segments.Other:
+		return kind == segments.Playlist
 	}
-	isSubtitles := bytes.Contains(start, []byte("<tt"))
-	return d.Kind.IsMedia() && (begins("<") || begins("{")) && !isSubtitles && strings.HasPrefix(http.DetectContentType(start), "text/")
+	start := bytes.TrimLeft(body[:min(len(body), 512)], "\ufeff \t\r\n")
+	isMarkup := bytes.HasPrefix(start, []byte("<")) || bytes.HasPrefix(start, []byte("{"))
+	return d.Guessed && d.Kind.IsMedia() && isMarkup && strings.HasPrefix(http.DetectContentType(start), "text/")
 }

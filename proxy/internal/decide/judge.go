@@ -102,7 +102,7 @@ func (s *State) replacesStored(step Step, r *Response) bool {
 	if r.Status == http.StatusOK || r.Status == http.StatusPartialContent {
 		return s.appliesToAllViewers() && step.Copy != OverBudget
 	}
-	return isGone(r.Status) && !s.Identified() && step.Copy != Guarded
+	return isGone(r.Status) && !s.Identified() && !step.Copy.IsForOthers()
 }
 
 func isGone(status int) bool {
@@ -128,7 +128,7 @@ func (s *State) judgeNotModified(step Step, r *Response) Verdict {
 	v := Verdict{Use: Renew, Description: s.describe(&renewed)}
 	v.Block, v.Generation, v.Gzipped, v.Hints = stale.Block, stale.Generation, stale.Gzipped, cmp.Or(v.Hints, stale.Hints)
 	v.Dated = stale.Dated // A date that was too recent to trust proves no more for having aged.
-	v.DropsPiece, v.Facts = !v.Shared && s.appliesToAllViewers() && step.Copy != Guarded, s.lessons(&v.Description, &renewed)
+	v.DropsPiece, v.Facts = !v.Shared && s.appliesToAllViewers() && !step.Copy.IsForOthers(), s.lessons(&v.Description, &renewed)
 	return v
 }
 

@@ -94,11 +94,16 @@ func (s *State) setMediaLifetime(d *Description, r *Response, verdict httpcache.
 		d.Unstore(object.NotMedia)
 	case s.Place.InStream():
 		d.guess(r, s.Rules.MediaLifetime)
-	case d.LastModified != "" && verdict.Unchanged < stillRecording:
+	case justWritten(d.Object, verdict):
 		d.guess(r, min(changingLifetime, s.Rules.MediaLifetime))
 	case d.HasValidator():
 		d.guess(r, s.Rules.MediaLifetime)
 	}
+}
+
+// justWritten reports whether a file was modified so lately that it may still be changing.
+func justWritten(o *object.Object, verdict httpcache.Verdict) bool {
+	return o.LastModified != "" && verdict.Unchanged < stillRecording
 }
 
 // checkRange lets a 206 be stored only if it is what the origin would send again for that range.

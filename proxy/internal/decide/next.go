@@ -36,13 +36,19 @@ const (
 	Unwanted        // it is fresh, but the request asks for a newer one
 	Doubtful        // its stream may have restarted, or it may have been read before it was whole
 	Guarded         // it is fresh, but the origin must admit this viewer to it
+	Disputed        // it is fresh by a guess, which is refuted or is about to be tested
 	OverBudget      // the disk has no bandwidth left for it
 )
+
+// IsForOthers reports whether the copy is fresh, and only this viewer must ask the origin. Its answer is then no news for the others.
+func (c Copy) IsForOthers() bool { return c == Guarded || c == Disputed }
 
 // Step is what a request does next.
 type Step struct {
 	Action Action
 	Copy   Copy
+	// Test is what must be found out before the stored copy is served.
+	Test Test
 	// Forward is the reason that Cache-Status gives if the origin is asked.
 	Forward string
 	Result
@@ -81,7 +87,11 @@ func (s *State) Next() Step {
 	}
 	stored := s.standing()
 	if stored == Fresh || stored == Stale {
-		return Step{Action: Serve, Copy: stored}
+		test := s.TestFor(s.Stored, false)
+		if test <= Audit || test != Refuted && s.Mode < Alone && !s.Directives.OnlyIfCached {
+			return Step{Action: Serve, Copy: stored, Test: test}
+		}
+		stored = Disputed
 	}
 	isManifest, mayFall := s.Place.Kind == segments.Playlist, s.Stage == First && s.Mode < Exact
 	switch cacheOnly := s.Directives.OnlyIfCached || s.Method == http.MethodHead; {
@@ -98,7 +108,7 @@ func (s *State) Next() Step {
 	case mayFall && !isManifest && !s.blocksAreWorthIt(stored):
 		return Step{Action: Decline, Result: Result{Mode: Exact}}
 	// The refusal of one viewer's expired token must not hold up those who have good ones.
-	case s.Mode == Alone, stored == Guarded, s.holds(evidence.Private), s.Ignored != "" && s.LinkExpired():
+	case s.Mode == Alone, stored.IsForOthers(), s.holds(evidence.Private), s.Ignored != "" && s.LinkExpired():
 		return Step{Action: Fetch, Copy: stored, Forward: s.forward(stored)}
 	}
 	return Step{Action: Join, Copy: stored, Forward: s.forward(stored)}
@@ -136,7 +146,14 @@ func (s *State) standing() Copy {
 
 // revalidates reports whether the origin is asked if the stored copy is still good.
 func (s *State) revalidates(stored Copy) bool {
-	return stored != Absent && stored != OverBudget && s.Stored.HasContent() && (s.Stored.Kind != segments.Playlist || !s.Stored.Live && !s.Place.Live)
+	switch o := s.Stored; {
+	case stored == Absent, stored == OverBudget, !o.HasContent():
+		return false
+	case stored == Disputed: // A date cannot show that a body was chosen for its viewer, and a manifest may keep the ETag of its template.
+		return o.ETag != "" && o.Kind != segments.Playlist
+	default:
+		return o.Kind != segments.Playlist || !o.Live && !s.Place.Live
+	}
 }
 
 // blocksAreWorthIt reports whether a miss should ask the origin for blocks, and not for just what the viewer wants.
@@ -147,7 +164,7 @@ func (s *State) blocksAreWorthIt(stored Copy) bool {
 	case !s.MayAlterRange(), s.needsExactRanges():
 		return false
 	case s.Piece.Block == object.Whole && o != nil && o.HasContent():
-		return s.revalidates(stored) && (o.ETag != "" || o.LastModified != "" && stored != Doubtful)
+		return s.revalidates(stored) && (o.ETag != "" || o.LastModified != "" && s.trustsDate(stored))
 	case s.Head != nil:
 		_, satisfiable := s.Span.Within(s.Head.Size)
 		return satisfiable && s.Head.HasValidator()
@@ -160,7 +177,7 @@ func (s *State) forward(stored Copy) string {
 	switch {
 	case stored == OverBudget, s.LinkExpired():
 		return "bypass"
-	case stored == Unwanted, stored == Guarded:
+	case stored == Unwanted, stored.IsForOthers():
 		return "request"
 	case stored != Absent:
 		return "stale"
@@ -200,5 +217,5 @@ func (s *State) HasFallback() bool {
 	if asked := s.Directives.StaleIfError; asked != httpcache.Absent && !o.NeverStale {
 		limit = max(limit, o.Expires+int64(asked))
 	}
-	return s.Stage != First || s.Now.UnixNano() < limit && s.Permission(o) == Granted
+	return s.Stage != First || s.Now.UnixNano() < limit && s.Permission(o) == Granted && s.TestFor(o, false) != Refuted
 }

@@ -48,11 +48,18 @@ func (s *State) Prepare(step Step, h http.Header) Response {
 	}
 	if s.revalidates(step.Copy) {
 		httpcache.SetOrDelete(h, "If-None-Match", s.Stored.ETag)
-		if step.Copy != Doubtful { // A restarted stream can reuse a name within the second that a date tells.
+		if s.trustsDate(step.Copy) {
 			httpcache.SetOrDelete(h, "If-Modified-Since", s.Stored.LastModified)
 		}
 	}
 	return r
+}
+
+// trustsDate reports whether the stored copy may be revalidated by its date. A restarted stream can reuse a name within
+// the second that a date tells. And a guessed body may have been chosen for its viewer, so a small one is simply fetched again.
+func (s *State) trustsDate(stored Copy) bool {
+	class := s.Stored.Guess.Class
+	return stored != Doubtful && stored != Disputed && (class == object.NoGuess || class == object.KnownMedia || s.Stored.Size > segments.BlockSize)
 }
 
 // rangeToAsk widens the request to whole blocks. Adjacent missing blocks are fetched in one request.
@@ -115,7 +122,7 @@ func (s *State) NeedsOneResponse(o *object.Object) bool {
 // for blocks becomes the 200 that it is a part of.
 func (s *State) Measure(r *Response) {
 	r.Block, r.Kind = s.Piece.Block, s.Place.Kind
-	if byType := segments.KindOfType(r.Response.Get("Content-Type")); r.Kind == segments.Other || byType == segments.Playlist && s.Place.File == 0 {
+	if byType := segments.KindOfType(r.Response.Get("Content-Type")); r.Kind == segments.Other || byType == segments.Playlist && !s.Place.Listed {
 		r.Kind = byType
 	}
 	if r.Status/100 == 2 && !s.exactRange() && r.Asked.First > 0 {
@@ -135,6 +142,19 @@ func (s *State) Measure(r *Response) {
 		r.Usable = r.OwnRange || s.Stage != First && r.Status != http.StatusRequestedRangeNotSatisfiable
 	default:
 		r.Usable = true
+	}
+}
+
+// MaySurprise reports whether a measured response is worth judging by its first bytes, since its name and type may mislead.
+func (s *State) MaySurprise(r *Response) bool {
+	return r.Usable && r.Status == http.StatusOK && r.Offset == 0 && r.Length == r.Size && r.Length != 0 && r.Response.Get("Content-Encoding") == "" &&
+		(r.Kind == segments.Playlist || !s.Place.Listed && r.Size <= segments.MaxManifestSize)
+}
+
+// Recognise lets a response's first bytes overrule its name and type.
+func (r *Response) Recognise(start []byte) {
+	if kind, _ := segments.Sniff(start); kind == segments.Playlist || kind == segments.Media && r.Kind == segments.Playlist {
+		r.Kind = kind
 	}
 }
 

@@ -32,8 +32,9 @@ type Want struct {
 	// Target is the path and query, exactly as they were sent.
 	Method, Host, Target string
 	Header               rawheader.Header
-	Peer                 netip.Addr
-	Purpose              Purpose
+	// Peer is the other end of the connection, and Address the viewer's, as far as trusted proxies vouch for it.
+	Peer, Address netip.Addr
+	Purpose       Purpose
 	// Now is the time at the request's start, or after its latest wait.
 	Now time.Time
 

@@ -4,7 +4,11 @@
 // therefore always lead to the safe course, which is to ask the origin.
 package evidence
 
-import "mproxy/segments"
+import (
+	"time"
+
+	"mproxy/segments"
+)
 
 // Kind is the question that a fact answers.
 type Kind uint8
@@ -29,6 +33,8 @@ const (
 	LinkWorks
 	// CORS has, as its Text, the Access-Control lines that the origin gives one site.
 	CORS
+	// Guess has, as its Record, what tests have shown of a family's guess. Its Text is the last difference found.
+	Guess
 )
 
 // Scope is how far a fact reaches.
@@ -55,9 +61,46 @@ type Fact struct {
 	Holds  bool
 	Number int64
 	Text   string
+	Record *Record
 	// It was learnt at Since, and ends at Until.
 	Since, Until int64
 }
 
 // Known reports whether there is a fact at all.
 func (f Fact) Known() bool { return f.Until != 0 }
+
+// Record is the outcome of the tests of one family's guess. It does not change once it is in a table.
+type Record struct {
+	// Agreements counts the tests that found no difference since the last one that did.
+	Agreements int
+	// Unchanged is the longest time for which a copy has been seen to stay the same.
+	Unchanged time.Duration
+	// Viewers are the latest kinds of viewer that have all been given the same. Meetings counts the tests that added one.
+	Viewers  []uint32
+	Meetings int
+	// AcrossAddresses is set once two addresses have been given the same.
+	AcrossAddresses bool
+	// Until RestsUntil a new kind of viewer starts no test, and until ExcusedUntil nothing does.
+	RestsUntil, ExcusedUntil int64
+
+	// Refutations counts the recent differences. The last has stopped the guess until RefutedUntil.
+	Refutations  int
+	RefutedUntil int64
+}
+
+// cost is the memory that a fact and its place in the table take.
+func (f Fact) cost() int64 {
+	const fixed, record = 232, 96
+	if f.Record != nil {
+		return fixed + record + int64(len(f.Text)+4*cap(f.Record.Viewers))
+	}
+	return fixed + int64(len(f.Text))
+}
+
+// String returns the kind's name.
+func (k Kind) String() string {
+	return [...]string{"uncached", "private", "unstorable", "exact-ranges", "changed", "outage", "open", "link-works", "cors", "guess"}[k]
+}
+
+// String returns the scope's name.
+func (s Scope) String() string { return [...]string{"viewer", "url", "family", "server"}[s] }

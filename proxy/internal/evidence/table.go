@@ -7,12 +7,8 @@ import (
 	"mproxy/internal/lru"
 )
 
-const (
-	// factCost is the memory that a fact and its place in the table take, without its text.
-	factCost = 224
-	// maxQuestions bounds the questions that are being put to origins at one time.
-	maxQuestions = 1024
-)
+// maxQuestions bounds the questions that are being put to origins at one time.
+const maxQuestions = 1024
 
 // Table holds facts up to a number of bytes, and then drops the least recently used. It is safe for concurrent use.
 type Table struct {
@@ -28,7 +24,7 @@ type Table struct {
 // NewTable returns an empty table that takes at most limit bytes.
 func NewTable(limit int64) *Table {
 	t := &Table{limit: limit, asking: map[Key]chan struct{}{}}
-	t.facts = lru.New(math.MaxInt, func(_ Key, f Fact) { t.bytes -= factCost + int64(len(f.Text)) })
+	t.facts = lru.New(math.MaxInt, func(_ Key, f Fact) { t.bytes -= f.cost() })
 	return t
 }
 
@@ -66,18 +62,22 @@ func (t *Table) record(f Fact) {
 	t.facts.Remove(f.Key)
 	if f.Known() {
 		t.facts.Add(f.Key, f)
-		t.bytes += factCost + int64(len(f.Text))
+		t.bytes += f.cost()
 	}
 	for t.bytes > t.limit {
 		t.facts.RemoveOldest()
 	}
 }
 
-// Clear forgets every fact.
+// Clear forgets every fact, except that guesses have been confirmed.
 func (t *Table) Clear() {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.facts.Purge()
+	for _, f := range t.facts.Values() {
+		if f.Record == nil || f.Record.Agreements == 0 {
+			t.facts.Remove(f.Key)
+		}
+	}
 }
 
 // Bytes returns the memory that the facts take.

@@ -19,12 +19,14 @@ type delivery struct {
 	// offer describes the leader's request to the store. If alreadyStored is set, no offer is made.
 	offer         store.Offer
 	alreadyStored bool
-	ended         bool
+	// trial, if set, compares the piece with the stored copy.
+	trial *trial
+	ended bool
 }
 
 // fill announces the piece that o describes, starts its delivery on a goroutine of its own, and returns the leader's source.
 func (t *transfer) fill(a *attempt, step decide.Step, sub store.Subscription, o *object.Object, originStatus int) Source {
-	piece, guarded := object.Piece{Base: t.base, Block: o.Block}, step.Copy == decide.Guarded
+	piece, guarded := object.Piece{Base: t.base, Block: o.Block}, step.Copy.IsForOthers()
 	src := Source{Entry: store.Entry{Object: o}, shared: sub, Piece: piece, Tier: Origin, Forward: step.Forward, OriginStatus: originStatus}
 	if !o.HasContent() {
 		piece = a.Piece // An error stands for the piece that was asked for.
@@ -34,6 +36,9 @@ func (t *transfer) fill(a *attempt, step decide.Step, sub store.Subscription, o 
 	v.offer.Request.Viewer, v.offer.Request.Prefetched = a.viewer, a.Purpose == decide.ToPrefetch
 	v.offer.Yield = !o.HasContent() && (guarded || a.Identified()) // One viewer's refusal must not cost the others their copy.
 	v.alreadyStored = a.Stored != nil && a.Stored.SameVersion(o) && (a.OverBudget || guarded || a.Stage != decide.First)
+	if a.Stored != nil && a.trial != nil && a.Stored.Generation == a.trial.copy.Generation {
+		v.trial = a.trial
+	}
 	sub.Announce(store.Outcome{Entry: src.Entry, OriginStatus: originStatus})
 	t.filler.opts.Spawn(v.deliver)
 	return src
@@ -89,6 +94,7 @@ func (v *delivery) finish() {
 	} else {
 		_ = v.Close() // All of it has been read.
 	}
+	v.alreadyStored = v.alreadyStored || v.trial != nil && v.trial.agreed.Load()
 	if d.Uncached != object.Cached || v.alreadyStored {
 		f.store.Finish(v.flight, nil, !v.alreadyStored && d.HasContent())
 		return

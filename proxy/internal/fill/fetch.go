@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"net/http"
-	"net/url"
 
 	"mproxy/proxy/internal/decide"
 	"mproxy/proxy/internal/evidence"
@@ -27,10 +26,8 @@ type fetch struct {
 	// interim, if set, is given the 1xx responses.
 	interim func(status int, h http.Header)
 
-	resp     *http.Response
+	resp     answer
 	response decide.Response
-	// redirectedTo is the URL that the response came from, if that is not the one asked for.
-	redirectedTo *url.URL
 }
 
 // fetched is what a fetch tells its leader: a 1xx response, or else what the leader's step has brought.
@@ -55,7 +52,7 @@ func (got *fetched) discard() {
 
 func (f *Filler) newFetch(a *attempt, step decide.Step, sub store.Subscription) *fetch {
 	t := &fetch{attempt: *a, filler: f, step: step, sub: sub}
-	t.request = a.request.detach()
+	t.request, a.trial = a.request.detach(), nil
 	t.Want = &t.request.Want
 	if a.lease.Body != nil {
 		a.lease.Body.Retain()
@@ -71,13 +68,19 @@ func (t *fetch) run(tell func(fetched)) {
 	defer t.lease.Release()
 	defer func() {
 		if !t.sub.Announced() {
+			t.trial.end(decide.Finding{})
 			t.withdraw(got.Err, false)
 		}
 	}()
 	manifest, err := t.send()
 	if err != nil {
-		got.Err = err
+		if got.Err = err; t.ctx.Err() == nil {
+			t.trial.end(decide.Finding{Outcome: decide.Failed})
+		}
 		return
+	}
+	if t.trial != nil {
+		t.trial.hear(t.resp.Response, manifest)
 	}
 	v := t.Judge(t.step, &t.response)
 	t.filler.facts.Record(v.Facts...)
@@ -108,14 +111,16 @@ func (t *fetch) send() (manifest []byte, err error) {
 	f, r := t.filler, &t.response
 	*r = t.Prepare(t.step, f.plainHeader(t.request))
 	r.Requested = f.opts.Now()
-	t.resp, err = f.call(t.ctx, t.request, upstream.Request{Header: r.Request, Interim: t.interim, Redirected: func(u *url.URL) { t.redirectedTo = u }})
+	t.resp, err = f.get(t.ctx, t.request, upstream.Request{Header: r.Request, Interim: t.interim})
 	if err != nil {
 		return nil, err
 	}
 	r.Status, r.Response, r.Received = t.resp.StatusCode, t.resp.Header, f.opts.Now()
 	r.Size, r.Length, t.Now = t.resp.ContentLength, t.resp.ContentLength, r.Received
 	r.Unframed = r.Length < 0 && t.resp.ProtoMajor == 1 && len(t.resp.TransferEncoding) == 0
-	t.Measure(r)
+	if t.Measure(r); t.MaySurprise(r) {
+		t.recognise()
+	}
 	switch {
 	case r.Usable && r.Kind == segments.Playlist && r.Status == http.StatusOK:
 		return t.readManifest()
@@ -127,7 +132,7 @@ func (t *fetch) send() (manifest []byte, err error) {
 
 // closeResponse lets the origin go.
 func (t *fetch) closeResponse() {
-	if t.resp != nil {
+	if t.resp.Response != nil {
 		_ = t.resp.Body.Close() // Nothing more is wanted of it.
 	}
 	t.sub.Cancel()
@@ -157,7 +162,7 @@ func (t *fetch) renew(v *decide.Verdict) Source {
 	if v.Shared {
 		outcome.Entry = store.Entry{Object: v.Object, Body: t.lease.Body}
 	}
-	if v.Shared && t.step.Copy != decide.Guarded {
+	if v.Shared && !t.step.Copy.IsForOthers() {
 		t.filler.store.Refresh(t.sub.Flight, t.Piece.Base, &t.lease, v.Object)
 	} else { // That one more viewer was admitted is not worth a write to the disk.
 		t.filler.store.Finish(t.sub.Flight, nil, v.DropsPiece)
@@ -206,7 +211,7 @@ func (t *fetch) streamToLeader(v *decide.Verdict) Source {
 	t.filler.store.Finish(t.sub.Flight, nil, v.DropsPiece)
 	t.announceEnded(store.Outcome{})
 	if v.Use == decide.Verbatim {
-		return verbatim(t.request, t.resp, body)
+		return verbatim(t.request, t.resp.Response, body)
 	}
 	src := body.streamed(v.Object, object.Piece{Base: t.Piece.Base, Block: r.Block})
 	if src.Private, src.OriginStatus = !v.Shared, r.Status; r.Length == r.Size {

@@ -9,6 +9,7 @@ import (
 	"context"
 	"log/slog"
 	"net/http"
+	"net/url"
 	"sync/atomic"
 	"time"
 
@@ -52,6 +53,9 @@ type Counters struct {
 	// Uncached counts the origin's responses that were not stored, by reason.
 	Uncached     [object.Reasons]atomic.Int64
 	BadManifests atomic.Int64
+	// SecondOpinions counts the tests that a viewer waited for, Audits those in the background, and Refutations those
+	// that found a difference. SampledBytes were fetched only to be compared.
+	SecondOpinions, Audits, Refutations, SampledBytes atomic.Int64
 	// PrefetchJoined is the bytes of the prefetches that a viewer asked for while they ran.
 	PrefetchJoined atomic.Int64
 }
@@ -59,11 +63,13 @@ type Counters struct {
 // Filler is safe for concurrent use.
 type Filler struct {
 	Counters
-	opts      Options
-	store     *store.Store
-	facts     *evidence.Table
-	started   int64
-	transfers transfers
+	opts               Options
+	store              *store.Store
+	facts              *evidence.Table
+	started            int64
+	transfers          transfers
+	guessedHits        hitCounts
+	refutationWarnings *rate.Limiter
 	// parsing bounds the number of large manifests that are parsed at once.
 	parsing          chan struct{}
 	manifestWarnings rate.Sometimes
@@ -73,8 +79,9 @@ type Filler struct {
 func New(opts Options) *Filler {
 	return &Filler{
 		opts: opts, store: opts.Store, facts: opts.Facts, started: opts.Now().UnixNano(),
-		transfers: transfers{parked: map[segments.ID]*transfer{}, readers: map[segments.ID]int{}},
-		parsing:   make(chan struct{}, 2), manifestWarnings: rate.Sometimes{Interval: time.Minute},
+		transfers:          transfers{parked: map[segments.ID]*transfer{}, readers: map[segments.ID]int{}},
+		refutationWarnings: rate.NewLimiter(1, 20),
+		parsing:            make(chan struct{}, 2), manifestWarnings: rate.Sometimes{Interval: time.Minute},
 	}
 }
 
@@ -109,6 +116,19 @@ func (f *Filler) plainHeader(r *Request) http.Header {
 func (f *Filler) call(ctx context.Context, r *Request, out upstream.Request) (*http.Response, error) {
 	out.Method, out.Target, out.Held = cmp.Or(out.Method, http.MethodGet), r.Target, r.MayBeHeld(r.mode)
 	return f.opts.Caller.Call(ctx, r.Route, out)
+}
+
+// answer is a response, with the URL that it came from if that is not the one asked for.
+type answer struct {
+	*http.Response
+	redirectedTo *url.URL
+}
+
+// get is call for a response that may be a manifest, whose links depend on where it came from.
+func (f *Filler) get(ctx context.Context, r *Request, out upstream.Request) (got answer, err error) {
+	out.Redirected = func(u *url.URL) { got.redirectedTo = u }
+	got.Response, err = f.call(ctx, r, out)
+	return got, err
 }
 
 // noteUncached counts a response that could not be stored after all, and records why.

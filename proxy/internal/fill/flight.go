@@ -96,6 +96,8 @@ func (f *Filler) follow(a *attempt, step decide.Step, sub store.Subscription) (S
 		f.store.Shut(sub.Flight) // The next try must not join the same failure.
 	case result.Mode == decide.Blocks && !f.isPermitted(a, src.Entry):
 		result.Mode = decide.Alone
+	case result.Mode == decide.Blocks:
+		result = f.vet(a, src.Entry, a.TestFor(src.Object, src.Body == nil))
 	}
 	return src, result
 }

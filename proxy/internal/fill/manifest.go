@@ -34,7 +34,7 @@ const (
 // must be known before they are asked for. If it is too large, it returns nil and leaves the body to be streamed.
 func (t *fetch) readManifest() ([]byte, error) {
 	r := &t.response
-	body, complete, err := readWhole(t.resp)
+	body, complete, err := readWhole(t.resp.Response)
 	if err != nil {
 		return nil, err
 	}
@@ -47,7 +47,7 @@ func (t *fetch) readManifest() ([]byte, error) {
 	t.closeResponse()
 	plain, verdict := r.Response.Get("Content-Encoding") == "", httpcache.Judge(r.Exchange)
 	if plain {
-		body = t.filler.keepOnProxy(t.request, r.Response, t.rebase(body))
+		body = t.filler.keepOnProxy(t.request, r.Response, rebase(t.request, t.resp.redirectedTo, r.Response, body))
 	}
 	r.Manifest, r.Size, r.Length = t.learn(body, verdict), int64(len(body)), int64(len(body))
 	r.Manifest.Compress = plain && len(body) >= minCompressed && !verdict.NoTransform
@@ -100,7 +100,7 @@ func weakenETag(h http.Header) { httpcache.SetOrDelete(h, "Etag", httpcache.Weak
 func (t *fetch) learn(body []byte, verdict httpcache.Verdict) *decide.Manifest {
 	f, r := t.filler, &t.response
 	facts := t.Depends(body, t.request.Route.KeyRules.Ignores())
-	m, err := t.parse(body)
+	m, err := f.parse(t.request, body)
 	if err != nil {
 		t.warnOfManifest(err)
 		facts.Refresh = assumedRefresh
@@ -108,7 +108,7 @@ func (t *fetch) learn(body []byte, verdict httpcache.Verdict) *decide.Manifest {
 	}
 	src := segments.Source{
 		Scope: t.Scope, Key: t.Key, Rules: &t.request.Route.KeyRules, Local: f.localTo(t.Host), Requested: r.Requested, Received: r.Received,
-		Age: verdict.Age, Relayed: r.Response.Get("Age")+r.Response.Get("X-Cache")+r.Response.Get("Cache-Status") != "" || r.Response.Get("Via") != upstream.OwnVia,
+		Age: verdict.StatedAge, Relayed: r.Response.Get("Age")+r.Response.Get("X-Cache")+r.Response.Get("Cache-Status") != "" || r.Response.Get("Via") != upstream.OwnVia,
 	}
 	src.Modified, _ = http.ParseTime(r.Response.Get("Last-Modified")) // It is zero if there is none.
 	place, restarted := f.store.Learn(m, src)
@@ -127,12 +127,12 @@ func (t *fetch) learn(body []byte, verdict httpcache.Verdict) *decide.Manifest {
 	return facts
 }
 
-func (t *fetch) parse(body []byte) (*segments.Manifest, error) {
+func (f *Filler) parse(r *Request, body []byte) (*segments.Manifest, error) {
 	if len(body) > 1<<20 { // A small one never waits behind a large one.
-		t.filler.parsing <- struct{}{}
-		defer func() { <-t.filler.parsing }()
+		f.parsing <- struct{}{}
+		defer func() { <-f.parsing }()
 	}
-	return segments.Parse(upstream.ProxyBase+t.Target, body, t.Now)
+	return segments.Parse(upstream.ProxyBase+r.Target, body, r.Now)
 }
 
 // localTo returns the segments.Source.Local of a manifest that was asked for from a host.

@@ -24,6 +24,10 @@ type attempt struct {
 	otherVariant *object.Object
 	// suspicion is a fact that awaits decide.Confirms.
 	suspicion evidence.Fact
+	// trial, if set, awaits the response to the request's next fetch as its second opinion.
+	trial *trial
+	// askedOrigin is set once the request has been sent on to find something out. It is not sent again for an audit.
+	askedOrigin bool
 }
 
 // Open returns the source from which a reply starts. Release must follow, once the reply has ended.
@@ -61,6 +65,7 @@ func (f *Filler) blockAttempt(r *Request, stage decide.Stage, piece object.Piece
 // obtain takes steps until one brings a piece that may be sent. The mode falls after each that does not, so the loop ends.
 func (f *Filler) obtain(a *attempt) (Source, error) {
 	defer a.lease.Release()
+	defer func() { a.trial.end(decide.Finding{}) }()
 	for {
 		f.look(a)
 		step := a.Next()

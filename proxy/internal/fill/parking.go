@@ -130,7 +130,8 @@ func (f *Filler) findTransfer(a *attempt) *transfer {
 	}
 	t := f.transfers.parkedAt(a.Piece)
 	if t == nil || a.Mode >= decide.Exact || t.watch.Invalidated() ||
-		a.AcceptShared(t.d.Object, f.store.Head(t.base), false).Mode != decide.Blocks || !f.isPermitted(a, store.Entry{Object: t.d.Object}) {
+		a.AcceptShared(t.d.Object, f.store.Head(t.base), false).Mode != decide.Blocks || !f.isPermitted(a, store.Entry{Object: t.d.Object}) ||
+		a.TestFor(t.d.Object, true) > decide.Audit {
 		return nil
 	}
 	return t

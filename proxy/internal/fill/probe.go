@@ -1,11 +1,9 @@
 package fill
 
 import (
-	"bytes"
 	"io"
 	"maps"
 	"net/http"
-	"slices"
 	"time"
 
 	"mproxy/proxy/internal/decide"
@@ -44,58 +42,42 @@ func (f *Filler) isPermitted(a *attempt, e store.Entry) bool {
 	if permission := a.Permission(e.Object); permission != decide.Unknown {
 		return permission == decide.Granted
 	}
-	var manifest []byte
-	if e.Kind == segments.Playlist && e.Body != nil {
-		manifest = e.Body.Data // A manifest's memory is never reused, so this needs no hold on the body.
-	}
+	f.guessedHits.of(e.Object).Add(1)
+	// Only a manifest's body is looked at. Its memory is never reused, so this needs no hold on it.
 	select {
-	case <-f.ask(a.request, a.OpenKey(), func(r *Request) []evidence.Fact { return []evidence.Fact{f.askAsStranger(r, e.Object, manifest)} }):
+	case <-f.ask(a.request, a.OpenKey(), func(r *Request) []evidence.Fact { return f.askAsStranger(r, e) }):
 	case <-f.context(a.request).Done():
 	}
-	a.Now = f.opts.Now()
+	a.Now, a.askedOrigin = f.opts.Now(), true
 	return a.Permission(e.Object) == decide.Granted
 }
 
 // askAsStranger asks without credentials for a manifest, or for the first byte of anything else.
-func (f *Filler) askAsStranger(r *Request, o *object.Object, manifest []byte) evidence.Fact {
-	h := f.plainHeader(r)
+func (f *Filler) askAsStranger(r *Request, e store.Entry) []evidence.Fact {
+	o, h := e.Object, f.plainHeader(r)
 	maps.DeleteFunc(h, func(name string, _ []string) bool { return decide.IsCredential(name) })
 	if o.Kind != segments.Playlist {
 		h.Set("Range", "bytes=0-0")
 	}
-	resp, err := f.call(f.opts.Context, r, upstream.Request{Header: h})
+	hits := f.guessedHits.of(o).Load()
+	resp, err := f.get(f.opts.Context, r, upstream.Request{Header: h})
 	if r.Now = f.opts.Now(); err != nil {
-		return r.JudgeStranger(o, 0, false)
+		return []evidence.Fact{r.JudgeStranger(o, 0, false)}
 	}
 	defer resp.Body.Close()
 	if o.Kind == segments.Playlist {
-		return r.JudgeStranger(o, resp.StatusCode, f.sameManifest(r, resp, o, manifest))
+		same := resp.StatusCode == http.StatusOK && e.Body != nil && f.compareManifest(r, resp, e).Outcome == decide.Same
+		facts := []evidence.Fact{r.JudgeStranger(o, resp.StatusCode, same)}
+		if s := f.State(r); same && s.TestFor(o, false) == decide.SecondOpinion { // The one request serves for both.
+			facts = append(facts, s.Conclude(o, decide.Finding{Outcome: decide.Same}, f.guessedHits.of(o).Load() != hits))
+		}
+		return facts
 	}
 	length := resp.ContentLength
 	if length < 0 && resp.StatusCode == http.StatusOK && 0 <= o.Size && o.Size <= segments.MaxWholeSize {
 		length, _ = io.CopyN(io.Discard, resp.Body, o.Size+1) // A body that breaks comes short, and so differs.
 	}
-	return r.JudgeStranger(o, resp.StatusCode, o.Resembles(resp.Header, length))
-}
-
-// sameManifest reports whether a response has a manifest's bytes or, if that is live, is a later version of it.
-func (f *Filler) sameManifest(r *Request, resp *http.Response, o *object.Object, manifest []byte) bool {
-	body, complete, err := readWhole(resp)
-	if err != nil || !complete {
-		return false
-	}
-	body = f.keepOnProxy(r, resp.Header, body)
-	listed := func(text []byte) []segments.Segment {
-		m, err := segments.Parse(upstream.ProxyBase+r.Target, text, r.Now)
-		if err != nil || !m.Live || len(m.Renditions) == 0 {
-			return nil
-		}
-		return m.Renditions[len(m.Renditions)-1].Segments
-	}
-	if own := listed(manifest); o.Live && len(own) > 0 {
-		return slices.ContainsFunc(listed(body), func(s segments.Segment) bool { return s.URL == own[len(own)-1].URL })
-	}
-	return bytes.Equal(body, manifest)
+	return []evidence.Fact{r.JudgeStranger(o, resp.StatusCode, o.Resembles(resp.Header, length))}
 }
 
 // CORS returns the lines that the origin would give a request for an object. The body is stored once, with those of one site.

@@ -3,6 +3,7 @@ package fill
 import (
 	"bytes"
 	"net/http"
+	"net/url"
 	"strings"
 
 	"mproxy/internal/syntax"
@@ -48,16 +49,16 @@ func replaceURLs(body, from []byte, to string) []byte {
 }
 
 // rebase makes the URLs of a manifest that was reached by a redirect lead where they would have for a player.
-func (t *fetch) rebase(body []byte) []byte {
-	if t.redirectedTo == nil {
+func rebase(r *Request, from *url.URL, h http.Header, body []byte) []byte {
+	if from == nil {
 		return body
 	}
-	weakenETag(t.response.Response)
+	weakenETag(h)
 	return segments.Rebase(body, func(reference string) string {
-		u, err := t.redirectedTo.Parse(reference)
-		if err != nil || strings.Contains(syntax.Path(reference), ":/") || u.Host != t.redirectedTo.Host || strings.Contains(reference, "{$") {
+		u, err := from.Parse(reference)
+		if err != nil || strings.Contains(syntax.Path(reference), ":/") || u.Host != from.Host || strings.Contains(reference, "{$") {
 			return reference
 		}
-		return t.request.Route.Reach(t.Key, u)
+		return r.Route.Reach(r.Key, u)
 	})
 }

@@ -92,10 +92,16 @@ func (f *Filler) warm(a *attempt) {
 	}
 }
 
-// serve hands on the stored copy, unless it turns out that the origin must admit this viewer to it.
+// serve hands on the stored copy, unless it turns out that this viewer must ask the origin.
 func (f *Filler) serve(a *attempt, step decide.Step) (Source, decide.Result) {
 	if !f.isPermitted(a, a.lease.Entry) {
 		return Source{}, decide.Result{Mode: decide.BlocksAgain}
+	}
+	if a.askedOrigin { // That answer may have settled the guess too.
+		step.Test = a.TestFor(a.Stored, false)
+	}
+	if result := f.vet(a, a.lease.Entry, step.Test); result.Mode != decide.Blocks {
+		return Source{}, result
 	}
 	if step.Copy == decide.Stale && (a.MayAlterRange() || !a.Partial() || a.IsExact(a.Mode)) {
 		// However many hits come while it is revalidated (RFC 5861), only the first starts anything.

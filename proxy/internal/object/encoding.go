@@ -36,6 +36,9 @@ func (o *Object) Encode() []byte {
 		int64(o.Scope), o.Block, int64(o.Status), o.Size, flags, int64(o.Kind),
 		o.Requested, o.Born, o.Expires, o.StaleUntil, o.FallbackUntil, int64(o.Generation),
 	}
+	if g := o.Guess; g.Class != NoGuess {
+		numbers = append(numbers, int64(g.Class), int64(g.Family), int64(g.Asker.Kind), int64(g.Asker.Address))
+	}
 	texts := []string{
 		o.Key, o.Fields, o.CORS, o.Site, o.Upstream, o.ETag, o.LastModified, strings.Join(o.Vary, ","), o.Selector, o.Hints, o.Referrer,
 	}
@@ -52,7 +55,7 @@ func (o *Object) Encode() []byte {
 
 // Decode reads what Encode wrote, in this release or any other.
 func Decode(b []byte) (*Object, error) {
-	var n [12]int64
+	var n [16]int64
 	var t [11]string
 	if len(b) < 2 || b[0] < fewestNumbers || b[1] < fewestTexts {
 		return nil, ErrUnreadable
@@ -65,7 +68,7 @@ func Decode(b []byte) (*Object, error) {
 		}
 		at += width
 		switch text := i - int(b[0]); {
-		case i < len(n):
+		case text < 0 && i < len(n):
 			n[i] = value
 		case text >= 0 && (value < 0 || value > int64(len(b)-at)):
 			return nil, ErrUnreadable
@@ -77,6 +80,9 @@ func Decode(b []byte) (*Object, error) {
 		Scope: segments.ID(n[0]), Block: n[1], Status: int(n[2]), Size: n[3], Kind: segments.Kind(n[5]),
 		Requested: n[6], Born: n[7], Expires: n[8], StaleUntil: n[9], FallbackUntil: n[10], Generation: segments.ID(n[11]),
 		Key: t[0], Fields: t[1], CORS: t[2], Site: t[3], Upstream: t[4], ETag: t[5], LastModified: t[6], Selector: t[8], Hints: t[9], Referrer: t[10],
+	}
+	if 0 < n[12] && n[12] < int64(GuessClasses) {
+		o.Guess = Guess{GuessClass(n[12]), segments.ID(n[13]), Asker{uint32(n[14]), uint16(n[15])}}
 	}
 	for bit, flag := range o.flags() {
 		*flag = n[4]&(1<<bit) != 0

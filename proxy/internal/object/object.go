@@ -92,6 +92,8 @@ type Object struct {
 	Credentialed bool
 	Referrer     string
 
+	Guess Guess
+
 	// Vary names the request fields that select it, and Selector digests their values.
 	Vary     []string
 	Selector string
@@ -99,6 +101,10 @@ type Object struct {
 	// its other variants, so that they go when it does.
 	Generation segments.ID
 
+	// A live manifest has no Date among its Fields, since players set their clocks by that. If KeepsTime
+	// is set, each reply gets the time on the origin's clock, which is ClockAhead of the proxy's.
+	KeepsTime  bool
+	ClockAhead time.Duration
 	// Gzipped is set for a manifest that is worth compressing.
 	Gzipped *Gzipped
 }

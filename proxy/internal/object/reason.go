@@ -28,6 +28,7 @@ const (
 	Unvalidated
 	Outdated
 	MemoryFull
+	Refuted
 	Reasons
 )
 
@@ -45,7 +46,7 @@ var reasons = [Reasons]struct{ name, meaning string }{
 	Personal:      {"personal", "it repeats one viewer's token, cookie or CMCD session"},
 	Status:        {"status", "its status is not one that may be stored"},
 	NoLifetime:    {"no-lifetime", "it has no lifetime and no validator, no manifest names it, and its URL holds no position"},
-	NotMedia:      {"not-media", "it is named like media, but is empty or an HTML page"},
+	NotMedia:      {"not-media", "its name and its body disagree on what it is, or it is empty media"},
 	Growing:       {"growing", "the file may still be growing, and has no ETag to tell by"},
 	Unframed:      {"unframed", "it has neither a length nor chunks, so a cut cannot be told from its end"},
 	Endless:       {"endless", "it is a stream that did not end"},
@@ -54,6 +55,7 @@ var reasons = [Reasons]struct{ name, meaning string }{
 	Unvalidated:   {"unvalidated", "it has no validator, and another copy of it is being sent"},
 	Outdated:      {"outdated", "it was purged or replaced while it was being fetched"},
 	MemoryFull:    {"memory-full", "memory was full of bodies in transit"},
+	Refuted:       {"refuted", "the origin gave no lifetime, and URLs like this one have answered differently when they were asked again"},
 }
 
 // String returns the reason's name, which is empty for Cached.

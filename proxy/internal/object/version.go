@@ -55,12 +55,22 @@ func (o *Object) Encoded() bool { return ParseFields(o.Fields).Get("Content-Enco
 
 // Resembles reports whether a response of some length, which may be for one byte, has the object's type and size.
 func (o *Object) Resembles(h http.Header, length int64) bool {
-	own := ParseFields(o.Fields)
-	size, other := wholeSize(own, o.Size), wholeSize(h, length)
-	return own.Get("Content-Type") == h.Get("Content-Type") && (size == other || size < 0 || other < 0 || o.Provisional || o.Live && o.Settled)
+	_, size := o.Extent()
+	other := WholeSize(h, length)
+	return ParseFields(o.Fields).Get("Content-Type") == h.Get("Content-Type") && (size == other || size < 0 || other < 0 || o.Provisional || o.Live && o.Settled)
 }
 
-func wholeSize(h http.Header, length int64) int64 {
+// Extent returns where the object's body starts in the whole, and the size of the whole, which is -1 if it is unknown.
+func (o *Object) Extent() (start, size int64) {
+	if o.Status == http.StatusPartialContent {
+		span, size, _ := httpcache.ParseContentRange(ParseFields(o.Fields).Get("Content-Range")) // Only a valid range is stored.
+		return span.First, size
+	}
+	return o.Offset(), o.Size
+}
+
+// WholeSize returns the size of the body of which a response of some length is a part, or all.
+func WholeSize(h http.Header, length int64) int64 {
 	if _, size, ok := httpcache.ParseContentRange(h.Get("Content-Range")); ok {
 		return size
 	}

@@ -1,0 +1,146 @@
+package fill
+
+import (
+	"net/http"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"mproxy/proxy/internal/decide"
+	"mproxy/proxy/internal/object"
+	"mproxy/proxy/internal/store"
+	"mproxy/segments"
+)
+
+// This file tests guesses against the origin. A family has one trial at a time.
+
+const (
+	// auditEvery is how many guessed hits there are to each audit.
+	auditEvery = 1000
+	// A viewer waits for another's trial no longer than trialPatience and three of the origin's usual delays.
+	trialPatience = 2 * time.Second
+)
+
+// hitCounts counts the guessed hits of each family. Families that meet in one slot share its audits.
+type hitCounts [4096]atomic.Uint32
+
+func (c *hitCounts) of(o *object.Object) *atomic.Uint32 {
+	return &c[o.Guess.Family%segments.ID(len(c))]
+}
+
+// trial is one comparison of a copy with what the origin gives another request.
+type trial struct {
+	filler  *Filler
+	request *Request
+	// copy is what is tested, and piece is where it is stored. It has no body while that is still arriving.
+	copy  store.Entry
+	piece object.Piece
+	// hits is the family's count at the start.
+	hits uint32
+	// finish releases the viewers who wait for the verdict.
+	finish func()
+	ended  sync.Once
+	agreed atomic.Bool
+}
+
+// vet runs the test that is due before a viewer is given an entry, and says whether the viewer may have it.
+func (f *Filler) vet(a *attempt, e store.Entry, test decide.Test) decide.Result {
+	if e.Guess.Class == object.NoGuess || a.Stage != decide.First || a.Purpose != decide.ForViewer {
+		return decide.Result{}
+	}
+	if hits := f.guessedHits.of(e.Object).Add(1); test == decide.NoTest && hits%auditEvery == 0 && a.Method == http.MethodGet {
+		test = decide.Audit
+	}
+	if test == decide.NoTest || test == decide.Audit && a.askedOrigin {
+		return decide.Result{}
+	}
+	if test != decide.Refuted {
+		verdict, t := f.startTrial(a, e, test)
+		switch {
+		case test == decide.Audit:
+			return decide.Result{}
+		case t != nil && test == decide.SecondOpinion:
+			a.trial = t
+			return decide.Result{Mode: decide.Alone}
+		case !f.await(a, verdict):
+			return decide.Result{Mode: decide.Alone}
+		}
+		test = a.TestFor(e.Object, e.Body == nil)
+	}
+	switch {
+	case test <= decide.Audit:
+		return decide.Result{}
+	case test == decide.Refuted:
+		return decide.Result{Mode: decide.Alone}
+	}
+	return decide.Result{Mode: decide.BlocksAgain} // That trial has not settled this viewer's case.
+}
+
+// startTrial starts a family's trial, unless it has one. The channel is closed when the verdict has been recorded.
+// A sample is asked for at once, and a second opinion is left for the request's own fetch to complete.
+func (f *Filler) startTrial(a *attempt, e store.Entry, test decide.Test) (<-chan struct{}, *trial) {
+	verdict, finish := f.facts.Ask(decide.FamilyKey(e.Guess.Family))
+	if finish == nil {
+		return verdict, nil
+	}
+	if test != decide.Audit && a.TestFor(e.Object, e.Body == nil) <= decide.Audit { // Another trial has only just settled it.
+		finish()
+		return verdict, nil
+	}
+	if e.Body != nil {
+		e.Body.Retain()
+	}
+	t := &trial{filler: f, request: a.request.detach(), copy: e, piece: object.Piece{Base: a.Piece.Base, Block: e.Block}, finish: finish}
+	if t.hits = f.guessedHits.of(e.Object).Load(); test == decide.Audit {
+		f.Audits.Add(1)
+	} else {
+		f.SecondOpinions.Add(1)
+	}
+	if test != decide.SecondOpinion {
+		f.opts.Spawn(t.sample)
+	}
+	return verdict, t
+}
+
+// await waits for a verdict, and reports whether it came in time.
+func (f *Filler) await(a *attempt, verdict <-chan struct{}) bool {
+	defer func() { a.Now = f.opts.Now() }()
+	select {
+	case <-verdict:
+		return true
+	case <-time.After(trialPatience + 3*a.request.Route.Latency()):
+	case <-f.context(a.request).Done():
+	}
+	return false
+}
+
+// end records a finding, and acts on it. Only the first call counts, and it may be made on a nil trial.
+func (t *trial) end(found decide.Finding) {
+	if t == nil {
+		return
+	}
+	t.ended.Do(func() {
+		defer t.finish()
+		f, r, o := t.filler, t.request, t.copy.Object
+		if t.copy.Body != nil {
+			defer t.copy.Body.Release()
+		}
+		r.Now = f.opts.Now()
+		s := f.State(r)
+		fact := s.Conclude(o, found, f.guessedHits.of(o).Load() != t.hits)
+		f.facts.Record(fact)
+		if t.agreed.Store(found.Outcome == decide.Same); found.Outcome != decide.Differs && found.Outcome != decide.Replaced {
+			return
+		}
+		if f.store.Drop(t.piece); o.Block != object.Whole {
+			f.store.Supersede(t.piece.Base, r.blockFile(), o)
+		}
+		if found.Outcome == decide.Replaced {
+			return
+		}
+		if f.Refutations.Add(1); fact.Record.Refutations == 1 && f.refutationWarnings.Allow() {
+			f.opts.Logger.Warn("the origin gave no lifetime, and answered differently when it was asked again; every viewer of these URLs goes to it for now",
+				"urls", r.Shape(), "class", o.Guess.Class.String(), "difference", found.Difference)
+		}
+	})
+}
