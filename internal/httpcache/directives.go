@@ -96,11 +96,20 @@ func joined(h http.Header, name string) string { return strings.Join(h.Values(na
 
 // responseDirectives returns the directives that bind this cache. A field aimed
 // at it replaces both Cache-Control and Expires (RFC 9213, section 2.2).
+// CDN-Cache-Control comes first, and then Surrogate-Control.
 func responseDirectives(h http.Header) (d Directives, targeted bool) {
 	if value := joined(h, "Cdn-Cache-Control"); validDictionary(value) {
 		return ParseDirectives(value), true
 	}
-	return ParseDirectives(joined(h, "Cache-Control")), false
+	general := ParseDirectives(joined(h, "Cache-Control"))
+	d, targeted = surrogateDirectives(joined(h, "Surrogate-Control"))
+	if !targeted {
+		return general, false
+	}
+	// Surrogate-Control says for how long a response is kept. Cache-Control still says who may have it, and in what form.
+	d.Private, d.NoTransform = d.Private || general.Private, general.NoTransform
+	d.Public = general.Public || general.MustRevalidate || general.SharedMaxAge != Absent
+	return d, true
 }
 
 // validDictionary reports whether a value is a Structured Fields dictionary

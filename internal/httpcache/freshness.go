@@ -138,11 +138,10 @@ func Shorten(h http.Header, limit time.Duration, received time.Time) {
 		delete(h, "Expires")
 	}
 	h.Set("Cache-Control", shorten(joined(h, "Cache-Control"), limit))
-	for _, name := range [...]string{"Cdn-Cache-Control", "Surrogate-Control"} {
-		if value := joined(h, name); value != "" {
-			h.Set(name, shorten(value, limit))
-		}
+	if value := joined(h, "Cdn-Cache-Control"); value != "" {
+		h.Set("Cdn-Cache-Control", shorten(value, limit))
 	}
+	SetOrDelete(h, "Surrogate-Control", shortenSurrogate(joined(h, "Surrogate-Control"), limit))
 }
 
 func shorten(value string, limit time.Duration) string {

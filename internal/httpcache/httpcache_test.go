@@ -44,6 +44,17 @@ func TestJudge(t *testing.T) {
 		{"", "Cache-Control: no-store|CDN-Cache-Control: max-age=5", 200, "fresh for 5s"},
 		{"", "Cache-Control: max-age=60|CDN-Cache-Control: private", 200, "forbidden"},
 		{"", `Cache-Control: max-age=60|CDN-Cache-Control: max-age="5"`, 200, "fresh for 1m0s"},
+		{"", "Cache-Control: no-store|Surrogate-Control: max-age=5", 200, "fresh for 5s"},
+		{"", `Expires: 0|Surrogate-Control: content="ESI/1.0;a,b", MAX-AGE=5+60`, 200, "fresh for 5s"},
+		{"", "CDN-Cache-Control: max-age=9|Surrogate-Control: no-store", 200, "fresh for 9s"},
+		{"", "Cache-Control: private|Surrogate-Control: max-age=5", 200, "forbidden"},
+		{"", "Cache-Control: max-age=60|Surrogate-Control: no-store", 200, "forbidden"},
+		{"", "Surrogate-Control: no-store-remote, max-age=5", 200, "forbidden"},
+		{"", "Surrogate-Control: no-store;edge, max-age=99 ; edge, max-age=5", 200, "fresh for 5s"},
+		{"", "Cache-Control: max-age=60|Surrogate-Control: max-age=5;edge", 200, "fresh for 1m0s"},
+		{"", `Cache-Control: no-store|Surrogate-Control: content="ESI/1.0", stale-if-error=5`, 200, "forbidden"},
+		{"Authorization: x", "Surrogate-Control: max-age=5", 200, "forbidden"},
+		{"Authorization: x", "Cache-Control: public|Surrogate-Control: max-age=5", 200, "fresh for 5s"},
 		{"", "Cache-Control: max-age=60|Age: 5,99", 200, "fresh for 55s"},
 		{"", "Cache-Control: max-age=60|Age: 5|Age: 99", 200, "fresh for 55s"},
 		{"", "Cache-Control: max-age=60|Age: 99, 5", 200, "stale"},
@@ -130,7 +141,7 @@ func FuzzCacheControl(f *testing.F) {
 	f.Add(`max-age=60, no-cache="a,b", s-maxage=9`, "5")
 	f.Fuzz(func(t *testing.T, value, age string) {
 		now := time.Now()
-		for _, name := range []string{"Cache-Control", "Cdn-Cache-Control", "Expires", "Date"} {
+		for _, name := range []string{"Cache-Control", "Cdn-Cache-Control", "Surrogate-Control", "Expires", "Date"} {
 			v := Judge(Exchange{http.Header{}, http.Header{name: {value}, "Age": {age}}, 200, now, now})
 			if v.Lifetime < 0 || v.Age < 0 || v.Lifetime > greatestAge || v.Age > greatestAge || v.Forbidden && v.Storable {
 				t.Errorf("%s: %+v", name, v)
