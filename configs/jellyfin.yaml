@@ -1,5 +1,5 @@
 # Jellyfin's streams. Have your front proxy send /Videos/ and /videos/ here, and all else
-# to Jellyfin as before: mproxy does not carry WebSockets.
+# to Jellyfin as before.
 origin: http://127.0.0.1:8096
 
 # Direct play is shared among users. A transcode has its PlaySessionId, and stays that session's own.

@@ -15,6 +15,7 @@ import (
 	"mproxy/proxy/internal/fill"
 	"mproxy/proxy/internal/object"
 	"mproxy/proxy/internal/upstream"
+	"mproxy/proxy/internal/wire"
 	"mproxy/segments"
 )
 
@@ -28,6 +29,8 @@ type exchange struct {
 	hasToken bool
 	// spanErr is why the request does not ask for exactly one range.
 	spanErr error
+	// upgrade is nil unless the request is a WebSocket handshake.
+	upgrade wire.Upgrader
 
 	// fields is where the reply's header lines are gathered.
 	fields []byte
@@ -89,6 +92,7 @@ func (x *exchange) scan() (s scanned) {
 // accept reads a request and routes it, or returns the status that refuses it.
 func (p *Proxy) accept(x *exchange) (status int, problem string) {
 	fields, live := x.scan(), p.live.Load()
+	sendable := isSendable(x.Target) || x.resolveDots()
 	x.Address, x.Route = x.Peer, live.route(x.Host, x.Target)
 	if x.Route != nil {
 		x.corsOrigins = x.Route.CORSOrigins
@@ -99,8 +103,8 @@ func (p *Proxy) accept(x *exchange) (status int, problem string) {
 	switch {
 	case !strings.HasPrefix(x.Target, "/") || x.Method == http.MethodConnect:
 		return http.StatusBadRequest, "the request target must be a path"
-	case !isSendable(x.Target):
-		return http.StatusBadRequest, `the path may not have ".", "..", a fragment or a control character`
+	case !sendable:
+		return http.StatusBadRequest, `the path may not have a fragment, a control character, or "." or ".." next to a backslash, an encoded slash or ";"`
 	case x.Method != http.MethodGet && !httpguts.ValidHeaderFieldName(x.Method): // both are tokens
 		return http.StatusBadRequest, "the method is not valid"
 	case errors.Is(x.spanErr, httpcache.ErrTooManyRanges):
@@ -135,19 +139,35 @@ func (p *Proxy) accept(x *exchange) (status int, problem string) {
 
 // isSendable reports whether a target can go to an origin as it is, and stays within its route there.
 func isSendable(target string) bool {
+	return hasSoundCharacters(target) && !upstream.HasDotSegment(target)
+}
+
+func hasSoundCharacters(target string) bool {
 	for i := range len(target) {
 		if c := target[i]; c <= ' ' || c == 0x7f || c == '#' {
 			return false
 		}
 	}
-	return !upstream.HasDotSegment(target)
+	return true
 }
 
-// bypass returns why a request's method, body or ranges rule out the cache, or else object.Cached.
+// resolveDots takes the dot segments out of the target, and reports whether it is then sendable.
+// Routing, access checks, the key and the origin all see only the result, so they cannot disagree about it.
+func (x *exchange) resolveDots() bool {
+	if !strings.HasPrefix(x.Target, "/") || !hasSoundCharacters(x.Target) {
+		return false
+	}
+	x.Target = upstream.ResolveDots(x.Target)
+	return !upstream.HasDotSegment(x.Target)
+}
+
+// bypass returns why a request's method, upgrade, body or ranges rule out the cache, or else object.Cached.
 func (x *exchange) bypass() object.Reason {
 	switch {
 	case x.Method != http.MethodGet && x.Method != http.MethodHead:
 		return object.Method
+	case x.upgrade != nil:
+		return object.WebSocket
 	case x.Body != nil:
 		return object.RequestBody
 	case errors.Is(x.spanErr, httpcache.ErrSeveralRanges):

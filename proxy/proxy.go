@@ -238,7 +238,7 @@ func (p *Proxy) PurgeHost(ctx context.Context, host, prefix string, exact bool) 
 func (p *Proxy) handle(r *wire.Request, out wire.Writer) {
 	x, _ := exchanges.Get().(*exchange)
 	x.Method, x.Host, x.Target, x.Header, x.Peer = r.Method, r.Host, r.Target, r.Header, r.Peer
-	x.Body, x.Length, x.Out = r.Body, r.Length, out
+	x.Body, x.Length, x.Out, x.upgrade = r.Body, r.Length, out, r.Upgrade
 	x.start = p.opts.Now()
 	x.Now, x.result = x.start, result{size: -1, tier: TierNone}
 	defer func() {
@@ -283,6 +283,10 @@ func (p *Proxy) serve(x *exchange) {
 		x.answerPreflight()
 		return
 	}
+	if x.upgrade != nil {
+		p.relayWebSocket(x)
+		return
+	}
 	first := p.filler.Locate(&x.Request)
 	if x.isPreflight() && x.Route.Guard != nil {
 		p.relayPreflight(x)
@@ -297,6 +301,7 @@ func (p *Proxy) serve(x *exchange) {
 	if p.prefetchHinted(&x.Request, src.Object); x.grant.Carries() {
 		x.carry(&src)
 	}
+	x.localCookies(&src)
 	p.reply(x, &src)
 }
 

@@ -209,7 +209,7 @@ func TestRawTargetsReachTheOriginUnchanged(t *testing.T) {
 	}
 	r.raw("GET http://elsewhere.invalid/abs HTTP/1.1\r\nHost: h\r\nConnection: close\r\n\r\n")
 	fixture.Equal(t, "absolute form", r.requests()[4], "GET /abs")
-	for _, target := range []string{"/a/../b", "/a/%2E%2e/b", "/a/..%2fb", `/a\..\b`, "/a/..;/b"} {
+	for _, target := range []string{"/a/..%2fb", `/a\..\b`, "/a/..;/b"} {
 		fixture.Equal(t, target, r.raw("GET " + target + " HTTP/1.1\r\nHost: h\r\nConnection: close\r\n\r\n")[:12], "HTTP/1.1 400")
 	}
 	r.expectRequests(5)

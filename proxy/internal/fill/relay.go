@@ -10,6 +10,7 @@ import (
 	"mproxy/proxy/internal/object"
 	"mproxy/proxy/internal/store"
 	"mproxy/proxy/internal/upstream"
+	"mproxy/proxy/internal/wire"
 )
 
 // This file has the requests that go to the origin for one viewer, past the cache.
@@ -25,6 +26,22 @@ func (f *Filler) Relay(r *Request, why object.Reason) (Source, error) {
 		f.invalidate(r, resp.Header)
 	}
 	return verbatim(r, resp, resp.Body), nil
+}
+
+// Upgrade sends a WebSocket handshake on. If the origin agrees, far is the connection to
+// it, which closing the source closes too. Otherwise the source is an ordinary response.
+func (f *Filler) Upgrade(r *Request) (src Source, far wire.Duplex, err error) {
+	h := f.originHeader(r)
+	upstream.AskForWebSocket(h)
+	resp, err := f.call(f.context(r), r, upstream.Request{Header: h, Interim: r.passInterim})
+	if err != nil {
+		return Source{}, nil, err
+	}
+	f.Uncached[object.WebSocket].Add(1)
+	src = verbatim(r, resp, resp.Body)
+	src.Forward = "bypass"
+	far, _ = resp.Body.(wire.Duplex)
+	return src, far, nil
 }
 
 func verbatim(r *Request, resp *http.Response, body io.ReadCloser) Source {

@@ -29,6 +29,7 @@ const (
 	Outdated
 	MemoryFull
 	Refuted
+	WebSocket
 	Reasons
 )
 
@@ -56,6 +57,7 @@ var reasons = [Reasons]struct{ name, meaning string }{
 	Outdated:      {"outdated", "it was purged or replaced while it was being fetched"},
 	MemoryFull:    {"memory-full", "memory was full of bodies in transit"},
 	Refuted:       {"refuted", "the origin gave no lifetime, and URLs like this one have answered differently when they were asked again"},
+	WebSocket:     {"websocket", "the request asked for a WebSocket"},
 }
 
 // String returns the reason's name, which is empty for Cached.

@@ -14,6 +14,7 @@ import (
 
 	"mproxy/internal/httpcache"
 	"mproxy/internal/syntax"
+	"mproxy/proxy/internal/wire"
 )
 
 // LatencyBounds are the upper bounds of the buckets in Counters.Latency.
@@ -87,7 +88,12 @@ func (c *Caller) Call(ctx context.Context, route *Route, r Request) (*http.Respo
 	if !r.Held && r.Body == nil {
 		route.recordLatency(latency)
 	}
-	resp.Body = &countedBody{resp.Body, &c.Bytes, &route.Totals.FetchedBytes}
+	counted := &countedBody{resp.Body, &c.Bytes, &route.Totals.FetchedBytes}
+	if far, upgraded := resp.Body.(wire.Duplex); upgraded {
+		resp.Body = countedTunnel{far, counted}
+	} else {
+		resp.Body = counted
+	}
 	h := resp.Header
 	httpcache.StripHopByHop(h)
 	delete(h, "Content-Length")

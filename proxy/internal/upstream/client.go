@@ -51,9 +51,9 @@ type client struct {
 // transports holds an origin's connections. They are all replaced at retireAt, so that changes in DNS take effect.
 type transports struct {
 	// pooled reuses connections, and speaks HTTP/2 where it can. http1 speaks only HTTP/1.1. unpooled makes a new
-	// connection for each request. otherHosts is for the hosts that redirects lead to.
-	pooled, http1, unpooled, otherHosts *http.Transport
-	retireAt                            time.Time
+	// connection for each request. otherHosts is for the hosts that redirects lead to, and upgrades for WebSockets.
+	pooled, http1, unpooled, otherHosts, upgrades *http.Transport
+	retireAt                                      time.Time
 }
 
 type server struct {
@@ -81,9 +81,11 @@ func newClient(origin *Origin, opts Options) (*client, error) {
 }
 
 func (c *client) newTransports() *transports {
-	t := &transports{c.newTransport(), c.newTransport(), c.newTransport(), c.newTransport(), c.opts.Now().Add(c.origin.ConnectionAge)}
+	t := &transports{c.newTransport(), c.newTransport(), c.newTransport(), c.newTransport(), c.newTransport(), c.opts.Now().Add(c.origin.ConnectionAge)}
 	t.pooled.ForceAttemptHTTP2, t.unpooled.ForceAttemptHTTP2, t.unpooled.DisableKeepAlives = true, true, true
 	t.otherHosts.TLSClientConfig.ServerName, t.otherHosts.TLSClientConfig.Certificates = "", nil
+	// A tunnel may start to write while net/http is still returning from its own write, which socket.Quiet does not allow.
+	t.upgrades.DialContext, t.upgrades.DisableKeepAlives = (&net.Dialer{Timeout: connectTimeout}).DialContext, true
 	return t
 }
 
@@ -264,6 +266,9 @@ func (c *client) originRequest(u *url.URL, r *Request) *http.Request {
 
 // roundTrip sends req, which was built from r. If signer is set, it signs req first.
 func (c *client) roundTrip(parent context.Context, transport *http.Transport, req *http.Request, r *Request, signer *bucket) (*http.Response, error) {
+	if namesWebSocket(req.Header) {
+		transport = c.transports().upgrades
+	}
 	timeout := c.origin.Timeout
 	if r.Held {
 		timeout *= heldTimeoutFactor
@@ -293,6 +298,10 @@ func (c *client) roundTrip(parent context.Context, transport *http.Transport, re
 		err = w.classifyError(err)
 		cancel(nil)
 		return nil, err
+	}
+	if resp.StatusCode == http.StatusSwitchingProtocols { // The connection is now the caller's, and has no timeout here.
+		cancel(nil)
+		return checkUpgrade(req, resp)
 	}
 	resp.Body = &download{body: resp.Body, w: w, windows: c.opts.Windows, window: c.opts.Windows.open(resp)}
 	return resp, nil

@@ -10,7 +10,6 @@ import (
 	"net/http"
 	"net/url"
 	"reflect"
-	"regexp"
 	"slices"
 	"strings"
 	"sync"
@@ -215,7 +214,8 @@ const ProxyBase = "http://mproxy.invalid"
 // Resolve turns a reference in the response to a viewer's host and target into a target on the route.
 func (r *Route) Resolve(host, from, reference string) (string, bool) {
 	if target, ok := r.FromOrigin(reference); ok && !strings.HasPrefix(reference, "/") {
-		return target, true
+		target = ResolveDots(target)
+		return target, hasPathPrefix(target, r.Prefix) && !HasDotSegment(target)
 	}
 	base, err := url.Parse(ProxyBase + syntax.Path(from))
 	if err != nil || reference == "" {
@@ -228,41 +228,3 @@ func (r *Route) Resolve(host, from, reference string) (string, bool) {
 	target := u.RequestURI()
 	return target, hasPathPrefix(target, r.Prefix) && !HasDotSegment(target)
 }
-
-// HasDotSegment reports whether a path could climb out of its folder at the origin,
-// however that decodes it.
-func HasDotSegment(target string) bool {
-	path := syntax.Path(target)
-	if !strings.Contains(path, "/.") && !strings.ContainsAny(path, `%\`) {
-		return false
-	}
-	for segment := range strings.SplitSeq(pathDecoder.Replace(strings.ToLower(path)), "/") {
-		if name, _, _ := strings.Cut(segment, ";"); name == "." || name == ".." {
-			return true
-		}
-	}
-	return false
-}
-
-var pathDecoder = strings.NewReplacer("%2e", ".", "%2f", "/", "%5c", "/", `\`, "/")
-
-// Normalise returns a target's path as the most lenient origin reads it: decoded, and without empty segments or ";" parameters.
-func Normalise(target string) string {
-	path := syntax.Path(target)
-	if !strings.Contains(path, "//") && !strings.ContainsAny(path, `%\;`) {
-		return path
-	}
-	path = escape.ReplaceAllStringFunc(path, func(code string) string {
-		plain, _ := url.PathUnescape(code) // it is valid
-		return plain
-	})
-	var b strings.Builder
-	for segment := range strings.FieldsFuncSeq(path, func(r rune) bool { return r == '/' || r == '\\' }) {
-		if name, _, _ := strings.Cut(segment, ";"); name != "" {
-			b.WriteString("/" + name)
-		}
-	}
-	return b.String()
-}
-
-var escape = regexp.MustCompile(`%[[:xdigit:]]{2}`)

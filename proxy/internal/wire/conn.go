@@ -3,6 +3,7 @@ package wire
 import (
 	"bytes"
 	"crypto/tls"
+	"io"
 	"net"
 	"net/http"
 	"net/netip"
@@ -46,6 +47,8 @@ type conn struct {
 	// largeHeaders is set once the connection belongs to Server.http1Large.
 	// While changingServer is set, the server that it leaves must not close it.
 	largeHeaders, changingServer bool
+	// hijacked is set once the connection is being taken from fasthttp, and yields what that had left in its buffer.
+	hijacked chan []byte
 
 	request Request
 	// These describe the reply under way.
@@ -82,18 +85,26 @@ const (
 const statusPrefix = "HTTP/1.1 "
 
 func (c *conn) Read(p []byte) (n int, err error) {
-	if len(c.unread) > 0 {
-		n = copy(p, c.unread)
-		c.unread = c.unread[n:]
-	} else {
-		n, err = c.receive(p)
+	if c.hijacked != nil {
+		return 0, io.EOF
 	}
+	n, err = c.readNext(p)
 	if c.largeHeaders || bytes.HasSuffix(p[:n], endOfHeader) {
 		c.recent = nil
 	} else {
 		c.recent = append(lastBufferful(c.recent), lastBufferful(p[:n])...)
 	}
 	return n, err
+}
+
+// readNext returns the bytes that were taken early, and after them new ones.
+func (c *conn) readNext(p []byte) (int, error) {
+	if len(c.unread) == 0 {
+		return c.receive(p)
+	}
+	n := copy(p, c.unread)
+	c.unread = c.unread[n:]
+	return n, nil
 }
 
 // receive reads new bytes from the viewer, through TLS if there is any.

@@ -79,6 +79,10 @@ func relay(c net.Conn, r *Request, w Writer) {
 			Refuse(w, r.Method, http.StatusBadGateway, "the process that took over did not answer", nil)
 			return
 		}
+		if far, ok := c.(Duplex); ok && resp.StatusCode == http.StatusSwitchingProtocols && r.Upgrade != nil {
+			r.Upgrade.Tunnel(appendFields(nil, resp.Header), bufferedDuplex{far, in})
+			return
+		}
 		if resp.StatusCode >= http.StatusOK {
 			relayReply(resp, w)
 			return
@@ -87,13 +91,25 @@ func relay(c net.Conn, r *Request, w Writer) {
 	}
 }
 
+// bufferedDuplex is a connection that is read through a buffer.
+type bufferedDuplex struct {
+	Duplex
+	in *bufio.Reader
+}
+
+func (b bufferedDuplex) Read(p []byte) (int, error) { return b.in.Read(p) }
+
 func requestHead(r *Request) []byte {
 	viewer := net.TCPAddrFromAddrPort(netip.AddrPortFrom(r.Peer, 0))
 	b, _ := proxyproto.HeaderProxyFromAddrs(2, viewer, viewer).Format() // An unknown address is sent as unknown.
 	h := r.Header.HTTP()
 	h.Del("Expect") // This process has already sent 100 Continue.
 	h.Set("Host", r.Host)
-	b = appendFields(append(b, r.Method+" "+escapeSpaces(r.Target)+" HTTP/1.1\r\nConnection: close\r\n"...), h)
+	connection := "Connection: close\r\n"
+	if r.Upgrade != nil {
+		connection = upgradeFields
+	}
+	b = appendFields(append(b, r.Method+" "+escapeSpaces(r.Target)+" HTTP/1.1\r\n"+connection...), h)
 	if r.Length > 0 {
 		b = append(b, "Content-Length: "+strconv.FormatInt(r.Length, 10)+"\r\n"...)
 	} else if r.Length < 0 {

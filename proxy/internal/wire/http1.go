@@ -34,7 +34,7 @@ func (s *Server) newHTTP1(headerSize int) *fasthttp.Server {
 		// A body over this size is streamed, not refused.
 		StreamRequestBody: true, MaxRequestBodySize: 8 << 10, DisablePreParseMultipartForm: true,
 		NoDefaultServerHeader: true, NoDefaultDate: true, NoDefaultContentType: true,
-		SecureErrorLogMessage: true, Logger: silentLogger{}, LazyRequestTime: true,
+		SecureErrorLogMessage: true, Logger: silentLogger{}, LazyRequestTime: true, KeepHijackedConns: true,
 	}
 }
 
@@ -54,7 +54,7 @@ func beginExchange(ctx *fasthttp.RequestCtx) *conn {
 func (s *Server) serveHTTP1(ctx *fasthttp.RequestCtx) {
 	c, h := beginExchange(ctx), &ctx.Request.Header
 	c.busy.Store(true)
-	defer c.busy.Store(false)
+	defer func() { c.busy.Store(c.hijacked != nil) }()
 	r := &c.request
 	*r = Request{Method: http.MethodGet, Peer: c.peer, Header: rawheader.New(h.RawHeaders())}
 	if !h.IsGet() {
@@ -76,6 +76,10 @@ func (s *Server) serveHTTP1(ctx *fasthttp.RequestCtx) {
 				ctx.SetConnectionClose()
 			}
 		}()
+	}
+	if asksForWebSocket(r, h) {
+		c.hijack(ctx)
+		return
 	}
 	c.onlyReads = r.onlyReads()
 	defer c.endWatch()

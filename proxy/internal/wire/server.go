@@ -28,6 +28,7 @@ type Server struct {
 	refused           atomic.Int64
 	successor         atomic.Pointer[successor]
 	proxyWarnings     rate.Sometimes
+	tunnelIdleLimit   time.Duration
 	// ended ends when Shutdown cuts what is left.
 	ended context.Context
 	end   context.CancelFunc
@@ -46,7 +47,7 @@ type Server struct {
 
 // NewServer returns a server that has no listener yet.
 func NewServer(opts Options) *Server {
-	s := &Server{opts: opts, proxyWarnings: rate.Sometimes{Interval: time.Minute}}
+	s := &Server{opts: opts, proxyWarnings: rate.Sometimes{Interval: time.Minute}, tunnelIdleLimit: tunnelIdleLimit}
 	s.ended, s.end = context.WithCancel(context.Background())
 	s.mu.conns = map[*conn]struct{}{}
 	s.http1, s.http1Large = s.newHTTP1(usualHeaderSize), s.newHTTP1(maxRequestHeader)
@@ -119,10 +120,13 @@ func (s *Server) serveConn(c *conn, proxied bool) {
 	if secure, ok := c.Conn.(*tls.Conn); ok && s.http2.serveIfNegotiated(c, secure) {
 		return
 	}
-	_ = s.http1.ServeConn(readOnly{c}) // A viewer's broken connection is not worth reporting.
+	err := s.http1.ServeConn(readOnly{c})
 	if c.changingServer {
 		c.changingServer = false
-		_ = s.http1Large.ServeConn(readOnly{c})
+		err = s.http1Large.ServeConn(readOnly{c})
+	}
+	if err == nil && c.hijacked != nil { // A viewer's broken connection is not worth reporting.
+		s.serveUpgrade(c)
 	}
 }
 

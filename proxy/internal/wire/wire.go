@@ -26,6 +26,8 @@ type Request struct {
 	// Body, if set, has Length bytes, or -1 if that is unknown.
 	Body   io.Reader
 	Length int64
+	// Upgrade is nil unless the request is a WebSocket handshake.
+	Upgrade Upgrader
 }
 
 // Writer writes a reply in a viewer's version of HTTP. Fields are header lines, each with its CRLF.
