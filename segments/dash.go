@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -22,7 +23,8 @@ type span struct {
 }
 
 func parseDASH(res resolver, text []byte, now time.Time) (*Manifest, error) {
-	doc, err := decodeMPD(text)
+	doc := &mpd{}
+	links, err := decodeXML("MPD", text, doc)
 	if err != nil {
 		return nil, err
 	}
@@ -30,6 +32,9 @@ func parseDASH(res resolver, text []byte, now time.Time) (*Manifest, error) {
 	refresh, _ := parseISODuration(doc.MinimumUpdatePeriod)
 	m.Refresh = seconds(refresh)
 	m.addClocks(res, doc.Clocks)
+	for _, reference := range slices.Concat(doc.Locations, doc.Patches, doc.Steering, doc.ServiceSteering, links) {
+		m.addSide(res, reference)
+	}
 	if res, err = res.within(doc.BaseURLs); err != nil {
 		return nil, err
 	}

@@ -98,6 +98,11 @@ func (p *hlsParser) tag(line string) (err error) {
 		p.define(m3u8.DecodeAttributeList(value))
 	case "#EXT-X-STREAM-INF", "#EXT-X-I-FRAME-STREAM-INF":
 		p.variantLines, p.wantVariant = append(p.variantLines, line), name == "#EXT-X-STREAM-INF"
+	case "#EXT-X-CONTENT-STEERING", "#EXT-X-SESSION-DATA", "#EXT-X-DATERANGE":
+		attrs := m3u8.DecodeAttributeList(value)
+		for _, attribute := range [...]string{"SERVER-URI", "URI", "X-ASSET-LIST", "X-URI"} {
+			p.manifest.addSide(p.res, attrs[attribute])
+		}
 	case "#EXT-X-MEDIA", "#EXT-X-KEY", "#EXT-X-SESSION-KEY", "#EXT-X-MAP", "#EXT-X-PART", "#EXT-X-PRELOAD-HINT":
 		err = p.reference(name, m3u8.DecodeAttributeList(value))
 	}

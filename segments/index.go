@@ -16,6 +16,7 @@ const (
 	maxFiles     = 100_000
 	maxPlaylists = 100_000
 	maxKeys      = 100_000
+	maxSides     = 100_000
 	maxRuns      = 100_000
 	maxSightings = 200_000
 	// maxIndexed bounds the bytes spent on the URLs that manifests list.
@@ -41,8 +42,11 @@ type Index struct {
 	opts      IndexOptions
 	files     *lru.Table[ID, *file]
 	playlists *lru.Table[ID, *playlist]
-	special   *lru.Table[ID, Kind] // the paths of keys, and of clocks
-	runs      *lru.Table[ID, *run] // the latest of each live stream
+	special   *lru.Table[ID, Kind]      // the paths of keys, and of clocks
+	sides     *lru.Table[ID, struct{}]  // the paths of side files
+	folders   *lru.Table[ID, *playlist] // the latest live playlist in each
+	runs      *lru.Table[ID, *run]      // the latest of each live playlist
+	leaders   *lru.Table[ID, *run]      // the one that is furthest ahead in each live file
 	sightings *lru.Table[ID, *sighting]
 	listed    map[ID]listing // the URLs that inference would misplace
 	indexed   int            // bytes charged against maxIndexed
@@ -83,6 +87,8 @@ func NewIndex(opts IndexOptions) *Index {
 	x.files = lru.New(maxFiles, func(_ ID, f *file) { x.unlist(f) })
 	x.playlists = lru.New[ID, *playlist](maxPlaylists, nil)
 	x.special = lru.New[ID, Kind](maxKeys, nil)
+	x.sides, x.folders = lru.New[ID, struct{}](maxSides, nil), lru.New[ID, *playlist](maxPlaylists, nil)
+	x.leaders = lru.New[ID, *run](maxRuns, nil)
 	x.runs, x.sightings = lru.New[ID, *run](maxRuns, nil), lru.New[ID, *sighting](maxSightings, nil)
 	return x
 }
@@ -133,7 +139,13 @@ func (x *Index) Place(name *Name) Place {
 		if p, ok := x.playlists.Peek(object); ok {
 			return Place{Kind: Playlist, Live: p.lively, Duration: p.refresh, ValidFrom: p.validFrom, object: object}
 		}
-		return Place{Kind: g.kind, object: object}
+		p := Place{Kind: g.kind, object: object}
+		if g.kind == Other {
+			_, p.Side = x.sides.Get(object)
+			beside, ok := x.folders.Peek(folderOf(scope, path))
+			p.BesideLive = ok && beside.live
+		}
+		return p
 	}
 	f := x.inferredFile(scope, path, g)
 	f.place.Step = f.steps.observe(g.position)
@@ -149,7 +161,7 @@ func (x *Index) Place(name *Name) Place {
 func (f *file) wholeFrom(position int64) time.Time {
 	ahead := float64(position-f.last) / float64(max(f.place.Step, 1))
 	switch {
-	case !f.place.Live:
+	case !f.place.Live, f.lastWhole.IsZero():
 	case f.byClock:
 		return f.lastWhole.Add(seconds(ahead*f.place.Duration.Seconds()) - seconds(-ahead*f.place.Duration.Seconds()))
 	case 0 < ahead && ahead <= patience: // further on, the listing is simply old

@@ -28,7 +28,7 @@ func infer(path string) guess {
 		stem, extension = name[:dot], strings.ToLower(name[dot+1:])
 	}
 	switch extension {
-	case "m3u8", "m3u", "mpd":
+	case "m3u8", "m3u", "mpd", "f4m", "bootstrap", "abst", "ismc":
 		return guess{kind: Playlist}
 	case "key", "lic", "license", "licence":
 		return guess{kind: Key}
@@ -62,7 +62,7 @@ func infer(path string) guess {
 // style, such as Fragments(video=20000000), and licence endpoints.
 func inferUnusual(path string, start int) guess {
 	switch name := strings.ToLower(path[start:]); {
-	case strings.HasPrefix(name, "manifest(format="):
+	case strings.HasPrefix(name, "manifest("), name == "manifest" && strings.Contains(strings.ToLower(path[:start]), ".ism"):
 		return guess{kind: Playlist}
 	case name == "license", name == "licence":
 		return guess{kind: Key}

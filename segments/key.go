@@ -12,8 +12,8 @@ import (
 // value drops only the CMCD parameter.
 type KeyRules struct {
 	// Ignore lists query parameters to leave out of the key. A name ending in
-	// "*" matches a prefix. The _HLS_ delivery directives are never left out,
-	// because each selects a different playlist.
+	// "*" matches a prefix. The _HLS_ parameters select what is sent, and stay in
+	// the key. Only _HLS_primary_id, which names a playback, can be left out, by its full name.
 	Ignore []string
 	// IgnorePath lists what to leave out of the path: the first match of each, or its first group if it has one.
 	IgnorePath []*regexp.Regexp
@@ -87,7 +87,10 @@ func (r KeyRules) splitQuery(target string) Target {
 }
 
 func (r KeyRules) ignores(name string) bool {
-	return !strings.HasPrefix(name, "_HLS_") && slices.ContainsFunc(r.Ignore, func(rule string) bool {
+	if strings.HasPrefix(name, "_HLS_") {
+		return name == "_HLS_primary_id" && slices.Contains(r.Ignore, name)
+	}
+	return slices.ContainsFunc(r.Ignore, func(rule string) bool {
 		prefix, wild := strings.CutSuffix(rule, "*")
 		return name == rule || wild && strings.HasPrefix(name, prefix)
 	})

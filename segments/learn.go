@@ -81,8 +81,14 @@ func (x *Index) Apply(lesson *Lesson) (restarted bool) {
 		x.special.Add(scope.With(Hash(syntax.Path(target))), Key)
 	}
 	for _, url := range m.Clocks {
-		if scope, target, ok := src.Local(url); ok && syntax.Path(target) != syntax.Path(src.Key) {
+		// A manifest whose Date tells the time is still a manifest.
+		if scope, target, ok := src.Local(url); ok && x.Locate(scope, syntax.Path(target)).Kind != Playlist {
 			x.special.Add(scope.With(Hash(syntax.Path(target))), Other)
+		}
+	}
+	for _, url := range m.Sides {
+		if scope, target, ok := src.Local(url); ok {
+			x.sides.Add(scope.With(Hash(syntax.Path(target))), struct{}{})
 		}
 	}
 	for i := range m.Renditions {
@@ -100,7 +106,11 @@ func (x *Index) Apply(lesson *Lesson) (restarted bool) {
 		} else if r.Name == "" && self.reencoded(r, src.Key) {
 			about.ValidFrom = src.Received
 		}
-		if about.course != behind {
+		switch about.course {
+		case behind:
+		case aside:
+			x.learnAside(r, &lesson.renditions[i], about)
+		default:
 			x.learnRendition(r, &lesson.renditions[i], about)
 		}
 	}
@@ -194,6 +204,19 @@ func (x *Index) learnRendition(r *Rendition, p *prepared, about about) {
 	x.list(f, unplaced, listing{kind: Media, alone: true})
 }
 
+// learnAside places what only another view of a live stream lists, and leaves the stream's own file as it is.
+func (x *Index) learnAside(r *Rendition, p *prepared, about about) {
+	if p.runs != nil {
+		return
+	}
+	f := x.listedFile(about.src, r.Name+"?")
+	x.describe(f, about, len(p.list), false)
+	x.list(f, slices.DeleteFunc(slices.Clone(p.list), func(e entry) bool {
+		_, taken := x.listed[e.scope.With(Hash(syntax.Path(e.target)))]
+		return taken
+	}), listing{kind: Media})
+}
+
 // has reports whether a file has the very listing already.
 func (f *file) has(p *prepared) bool { return p.digest != 0 && f.digest == p.digest }
 
@@ -205,6 +228,9 @@ func (f *file) isLiveElsewhere(about about) bool {
 // expect notes when the segments after the last listed one will be whole.
 func (f *file) expect(r *Rendition, last int64, now time.Time) {
 	f.byClock = r.byClock
+	if r.sentWhole {
+		return
+	}
 	if newest := r.Segments[len(r.Segments)-1]; r.byClock {
 		f.lastWhole = newest.date.Add(newest.Duration)
 	} else if last != f.last || f.lastWhole.IsZero() {

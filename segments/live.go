@@ -12,6 +12,10 @@ import (
 // A live segment's name is not its identity: names wrap around, and an encoder that starts
 // again uses the old ones. So the index follows each run of a stream, and records for each
 // name when it came to mean what it means now. Whatever was fetched before then is in doubt.
+//
+// Several playlists may list the same names: the live one, and others that are shifted in time or numbered
+// anew. Each has runs of its own. A playlist is a path with the names of its query's parameters, since their
+// values may be a viewer's token or a random number.
 
 const (
 	// maxFollowed is how many of a playlist's newest segments are followed by name.
@@ -24,27 +28,16 @@ const (
 
 // run is one run of one rendition's encoder, as of the latest version of its playlist.
 type run struct {
-	playlist ID // with the rendition
-	key      ID
-	epoch    string
+	// path and playlist include the rendition, and key is the whole query.
+	path, playlist, key ID
+	epoch               string
 	// first and last are the positions listed.
 	first, last int64
 	ended       bool
+	// replaced is set once the playlist has started another run.
+	replaced bool
 	// advanced is when last changed.
 	received, advanced, modified time.Time
-}
-
-// sighting is what a URL was last listed as.
-type sighting struct {
-	run      *run
-	position int64
-	offset   int64
-	length   int64
-	duration time.Duration
-	date     time.Time
-	// growing is set until it is listed as complete.
-	growing                    bool
-	seen, validFrom, wholeFrom time.Time
 }
 
 // version is one rendition in one version of a manifest.
@@ -58,6 +51,8 @@ type version struct {
 	// unit is the playing time between neighbouring positions.
 	unit, target time.Duration
 	isDASH       bool
+	// leader is another playlist of the same segments that is live now and further on, if there is one.
+	leader *run
 }
 
 // named is a segment, with the ID of its cache key.
@@ -65,6 +60,8 @@ type named struct {
 	*Segment
 	id       ID
 	position int64
+	// repeated is set if the version lists the same bytes more than once, as it does a slate.
+	repeated bool
 }
 
 // course is how a version follows from the one before.
@@ -75,6 +72,7 @@ const (
 	begins            // nothing is known of the stream
 	behind            // it is an older version, from a cache or a slow reply
 	renumbered        // it lists another playlist's segments under numbers of its own
+	aside             // it is another view of a stream that goes on
 	doubtful          // the stream may have started again unseen
 	restarts
 )
@@ -90,13 +88,27 @@ func (x *Index) follow(m *Manifest, r *Rendition, owner *playlist, src Source) (
 		return continues, time.Time{}
 	}
 	_, target, _ := src.Local(v.segments[len(v.segments)-1].URL)
-	stream := v.playlist.With(x.guess(syntax.Path(target)).file)
+	file := x.guess(syntax.Path(target)).file
+	stream, shared := v.playlist.With(file), v.path.With(file)
 	known, how := x.runOf(v, stream)
-	switch {
-	case known == nil && !m.Live && how == begins:
+	leader, _ := x.leaders.Get(shared)
+	if known == nil && !m.Live && how == begins {
+		if v.isCurrent(leader) && leader.playlist != v.playlist {
+			return aside, time.Time{}
+		}
 		return continues, time.Time{}
-	case known != nil:
+	}
+	if v.trails(leader, known) {
+		v.leader = leader
+	}
+	if known != nil {
 		how = x.judge(known, v, owner)
+	}
+	// A real restart shows in the leader. Behind it, another query is more likely to select another time.
+	if v.leader != nil && (known == nil || known.key != v.key && how >= doubtful) {
+		how = aside
+	} else if how >= doubtful {
+		known.replaced = true
 	}
 	var validFrom time.Time
 	current := known
@@ -108,7 +120,7 @@ func (x *Index) follow(m *Manifest, r *Rendition, owner *playlist, src Source) (
 	} else if float64(v.last-current.last)*float64(v.unit) > maxFollowed*float64(v.target) { // names may have wrapped unseen
 		validFrom = src.Received.Add(-patience * v.target)
 	}
-	x.sightAll(v, current, how, r.byClock)
+	x.sightAll(v, current, how, r.byClock || r.sentWhole)
 	if how != behind {
 		v.advanced = current.advanced
 		if v.last != current.last || v.ended != current.ended {
@@ -116,8 +128,34 @@ func (x *Index) follow(m *Manifest, r *Rendition, owner *playlist, src Source) (
 		}
 		*current = v.run
 		x.runs.Add(stream, current)
+		if !v.isCurrent(leader) || v.last >= leader.last {
+			x.leaders.Add(shared, current)
+		}
+	}
+	if v.leader != nil && how < doubtful {
+		return aside, time.Time{}
 	}
 	return how, validFrom
+}
+
+// isCurrent reports whether a run, which may be nil, is live and being watched.
+func (v *version) isCurrent(r *run) bool {
+	return r != nil && !r.ended && !r.replaced && v.recent(r.received)
+}
+
+// trails reports whether a version, and the run that it may belong to, are both well behind another playlist's run.
+func (v *version) trails(leader, known *run) bool {
+	last := v.last
+	if known != nil {
+		last = max(last, known.last)
+	}
+	return v.isCurrent(leader) && leader.playlist != v.playlist && v.played(last, leader.last) > v.target
+}
+
+// played returns the playing time from one position to another, which is negative if that goes back.
+func (v *version) played(from, to int64) time.Duration {
+	s := float64(to-from) * v.unit.Seconds()
+	return seconds(s) - seconds(-s)
 }
 
 func newVersion(m *Manifest, r *Rendition, src Source) *version {
@@ -131,8 +169,9 @@ func newVersion(m *Manifest, r *Rendition, src Source) *version {
 		v.unit = time.Millisecond
 	}
 	v.segments, v.parts, v.init = nameSegments(r.Segments, r.byTime, src), nameSegments(r.Parts, false, src), nameSegments(r.Init, false, src)
+	path := src.Scope.With(Hash(syntax.Path(src.Key))).With(Hash(r.Name))
 	v.run = run{
-		playlist: src.Scope.With(Hash(syntax.Path(src.Key))).With(Hash(r.Name)), key: Hash(withoutDirectives(src.Key)),
+		path: path, playlist: path.With(parameterNames(src.Key)), key: Hash(withoutDirectives(src.Key)),
 		epoch: m.Epoch, ended: !m.Live, received: src.Received, modified: src.Modified,
 	}
 	if n := len(v.segments); n > 0 {
@@ -154,13 +193,15 @@ func nameSegments(segments []Segment, byTime bool, src Source) []named {
 	var list []named
 	for i := len(segments) - 1; i >= 0 && len(list) < maxFollowed; i-- {
 		s := &segments[i]
-		if i+1 < len(segments) && s.URL == segments[i+1].URL {
+		if i+1 < len(segments) && s.URL == segments[i+1].URL && (s.Length > 0 || len(list) == 0 || list[len(list)-1].repeated) {
 			continue
 		}
 		scope, target, ok := src.Local(s.URL)
 		id := scope.With(Hash(src.Rules.splitQuery(target).Key))
-		if ok && !slices.ContainsFunc(list, func(n named) bool { return n.id == id }) {
-			list = append(list, named{s, id, positionOf(s, byTime)})
+		if later := slices.IndexFunc(list, func(n named) bool { return n.id == id }); ok && later < 0 {
+			list = append(list, named{Segment: s, id: id, position: positionOf(s, byTime)})
+		} else if ok && s.Length == 0 {
+			list[later].repeated = true
 		}
 	}
 	slices.Reverse(list)
@@ -178,27 +219,61 @@ func withoutDirectives(key string) string {
 	return path
 }
 
-// runOf finds the run that a version may belong to, by the names that it lists. Queries cannot
-// tell: they may hold a viewer's token, or a random number, or the channel.
+// parameterNames identifies the names in a query, in any order and without the _HLS_ ones.
+func parameterNames(key string) (names ID) {
+	_, query, _ := strings.Cut(key, "?")
+	for param := range strings.SplitSeq(query, "&") {
+		if name, _, hasValue := strings.Cut(param, "="); hasValue && !strings.HasPrefix(name, "_HLS_") {
+			names += Hash(name)
+		}
+	}
+	return names
+}
+
+// runOf finds the run of its playlist that a version may belong to, by the names that it lists. If several
+// have listed them, it takes the one that should have reached the version's position by now.
 func (x *Index) runOf(v *version, stream ID) (*run, course) {
-	var other *run
+	var same, other *run
+	consider := func(r *run) {
+		if same == nil || v.misfit(r) < v.misfit(same) {
+			same = r
+		}
+	}
 	elsewhere := true
 	for _, n := range slices.Backward(v.segments) {
 		s, ok := x.sightings.Peek(n.id)
 		switch {
 		case !ok || s.run.playlist != v.playlist:
 		case s.position == n.position || n.Length > 0:
-			return s.run, continues
+			consider(s.run)
 		default:
 			other = cmp.Or(other, s.run)
 			elsewhere = elsewhere && s.run.key != v.key && s.position >= s.run.first && v.recent(s.seen)
 		}
 	}
-	if other != nil && elsewhere {
-		return nil, renumbered
-	}
 	latest, _ := x.runs.Get(stream)
+	switch {
+	case same != nil && same.replaced && latest != nil && latest.key == v.key:
+		return latest, continues
+	case same != nil:
+		return same, continues
+	case other != nil && elsewhere:
+		return nil, renumbered
+	case other == nil && latest != nil && v.isApart(latest):
+		return nil, begins
+	}
 	return cmp.Or(other, latest), begins
+}
+
+// isApart reports whether a playlist's version has another query than a run, and is nowhere near it. It need not
+// be told from a restart, since none of its names is known and each is doubted as it is first listed.
+func (v *version) isApart(r *run) bool {
+	return v.key != r.key && !v.isDASH && v.misfit(r) > patience*v.target && (v.first > r.last || v.last < r.first-2*patience)
+}
+
+// misfit returns how far a version is from where a run should be by now.
+func (v *version) misfit(r *run) time.Duration {
+	return (v.received.Sub(r.received) - v.played(r.last, v.last)).Abs()
 }
 
 func (v *version) recent(t time.Time) bool { return v.received.Sub(t) <= patience*v.target }
@@ -211,7 +286,7 @@ func (x *Index) judge(r *run, v *version, owner *playlist) course {
 	contradicted, dated := x.compare(r, v)
 	unmodified := !v.modified.IsZero() && v.modified.Equal(r.modified)
 	// What the clock has done and the playlist has not may have gone into a new run.
-	played := seconds(float64(v.last-r.last) * v.unit.Seconds())
+	played := max(v.played(r.last, v.last), 0)
 	unexplained := v.received.Sub(r.received) - played
 	// Modification times show the same to within a second, however long a cache has held either version.
 	paused := !r.modified.IsZero() && !v.modified.IsZero() && v.modified.Sub(r.modified)-played >= v.target+time.Second
@@ -219,7 +294,7 @@ func (x *Index) judge(r *run, v *version, owner *playlist) course {
 	case v.epoch != r.epoch && v.live() && !r.ended, contradicted:
 		return restarts
 	case v.last < r.last || r.ended && v.live():
-		if v.isBehind(r) {
+		if v.isBehind(r, dated) {
 			return behind
 		}
 		return restarts
@@ -244,8 +319,13 @@ func (v *version) staleness() time.Duration {
 }
 
 // isBehind reports whether there is evidence that a version which goes back is merely an old one.
-func (v *version) isBehind(r *run) bool {
-	back := seconds(float64(r.last-v.last) * v.unit.Seconds())
+func (v *version) isBehind(r *run, dated bool) bool {
+	// A second packager may lag by any time, but gives the segments the same dates. An MPD's dates only
+	// restate its timeline, so they count only while the two overlap and the stream moves on.
+	if overlaps, moving := v.last >= r.first, v.recent(r.advanced); dated && !r.ended && (overlaps && moving || !v.isDASH && (overlaps || moving)) {
+		return true
+	}
+	back := max(v.played(v.last, r.last), 0)
 	if older := r.modified.Sub(v.modified); !r.modified.IsZero() && !v.modified.IsZero() && (older > 0 || older < -time.Second) {
 		return older > 0 && back <= older+patience*v.target
 	}
@@ -255,19 +335,29 @@ func (v *version) isBehind(r *run) bool {
 // compare looks at the segments that a run has listed before under the same numbers. It reports
 // whether any is now described otherwise, and whether any has kept a date, which shows the run to be the same.
 func (x *Index) compare(r *run, v *version) (contradicted, dated bool) {
-	const rounding = 20 * time.Millisecond
 	for _, n := range v.segments {
 		s, ok := x.sightings.Peek(n.id)
 		if !ok || s.run != r || s.position != n.position || s.duration == 0 || v.slidPast(s, n) {
 			continue
 		}
-		hasDates := !s.date.IsZero() && !n.date.IsZero()
-		if hasDates && n.date.Sub(s.date).Abs() > v.target/2 || (n.Duration-s.duration).Abs() > rounding || n.Offset != s.offset {
+		// The newest segment may be listed while it grows, as a file of subtitles is.
+		if grew := s.position == r.last && n.Duration > s.duration; v.redated(s, n) || resized(s, n) && !grew || n.Offset != s.offset {
 			return true, false
 		}
-		dated = dated || hasDates
+		dated = dated || !s.date.IsZero() && !n.date.IsZero()
 	}
 	return false, dated
+}
+
+// redated reports whether a segment now has another date.
+func (v *version) redated(s *sighting, n named) bool {
+	return !s.date.IsZero() && !n.date.IsZero() && n.date.Sub(s.date).Abs() > v.target/2
+}
+
+// resized reports whether a segment now has another duration.
+func resized(s *sighting, n named) bool {
+	const rounding = 20 * time.Millisecond
+	return s.duration > 0 && n.Duration > 0 && (n.Duration-s.duration).Abs() > rounding
 }
 
 // slidPast reports whether a file's last range has moved on from one that is still listed.
@@ -276,100 +366,4 @@ func (v *version) slidPast(s *sighting, n named) bool {
 	return n.Offset > s.offset && slices.ContainsFunc(v.all, func(earlier Segment) bool {
 		return earlier.Offset == s.offset && earlier.Length == s.length && earlier.URL == n.URL
 	})
-}
-
-// sightAll records the names in a version of a run. If byClock is set, players work out
-// the segments' names from the time, and the listing says nothing of when each came to be.
-func (x *Index) sightAll(v *version, r *run, how course, byClock bool) {
-	anew := how == doubtful || how == restarts
-	// An encoder may rewrite its init segment at a new discontinuity, which may have slid by unseen, or period.
-	broken := v.first > r.last && !v.isDASH || how == begins && v.isDASH
-	for i, n := range v.segments {
-		broken = broken || n.discontinuous && n.position > r.last
-		if !byClock {
-			x.sight(v, r, n, n.Length > 0 && i+1 == len(v.segments) && v.live(), anew, how)
-		}
-	}
-	for _, n := range v.parts {
-		if !slices.ContainsFunc(v.segments, func(whole named) bool { return whole.id == n.id }) {
-			_, known := x.sightings.Peek(n.id)
-			broken = broken || n.discontinuous && !known
-			x.sightPart(v, r, n, anew, how)
-		}
-	}
-	for _, n := range v.init {
-		if slices.ContainsFunc(v.segments, func(whole named) bool { return whole.id == n.id }) {
-			continue
-		}
-		s, known := x.sighting(v, r, n.id)
-		unwatched := !v.recent(s.seen) && !v.isDASH
-		if known && (anew || broken || unwatched || how == begins && s.run.playlist == v.playlist) {
-			s.validFrom = v.received
-		}
-		s.run, s.seen, s.wholeFrom = r, v.received, time.Time{}
-	}
-}
-
-// sighting returns the record of a name, and whether there was one. A new name may be one that
-// was forgotten, so only what was fetched while its segment was being made is trusted.
-func (x *Index) sighting(v *version, r *run, id ID) (s *sighting, known bool) {
-	if s, known = x.sightings.Get(id); !known {
-		s = &sighting{run: r, seen: v.received, validFrom: v.received.Add(-patience * v.target), wholeFrom: v.received}
-		x.sightings.Add(id, s)
-	}
-	return s, known
-}
-
-func (x *Index) sight(v *version, r *run, n named, growing, anew bool, how course) {
-	s, known := x.sighting(v, r, n.id)
-	// A file of several segments has moved on, or one that had only parts is now a segment.
-	extended := n.Length > 0 && n.position > s.position && n.Offset > s.offset && s.position >= r.first-1 ||
-		s.growing && s.duration == 0 && n.position-s.position <= 1
-	switch {
-	case !known:
-	case anew, s.run != r && !v.recent(s.seen):
-		s.validFrom = v.received
-	case s.run != r && (how == renumbered || v.received.Sub(s.run.received) <= v.target), s.run == r && n.position < s.position:
-		s.seen = v.received // another playlist answers for it, or this one is behind
-		return
-	case s.run == r && n.position > s.position && !extended:
-		s.validFrom = v.received // the name has come round again
-	case s.growing && !growing, extended && !growing:
-		s.wholeFrom = v.received
-	}
-	if growing {
-		s.wholeFrom = v.received
-	}
-	s.run, s.position, s.offset, s.length = r, n.position, n.Offset, n.Length
-	s.duration, s.date, s.growing, s.seen = n.Duration, n.date, growing, v.received
-}
-
-// sightPart records a low-latency part. One that is only hinted at, or is a range of a file, is not whole yet.
-func (x *Index) sightPart(v *version, r *run, n named, anew bool, how course) {
-	part := *n.Segment
-	growing := part.Duration == 0 || part.Length > 0 || part.Offset > 0
-	if growing {
-		part.Duration, part.Length, part.Offset = 0, 0, 0
-	}
-	if s, ok := x.sightings.Peek(n.id); ok && how == behind && !s.growing {
-		return
-	}
-	x.sight(v, r, named{&part, n.id, n.position}, growing && v.live(), anew, how)
-}
-
-// identify adds to a place what has been seen of its name.
-func (x *Index) identify(p *Place, scope ID, key string) {
-	s, ok := x.sightings.Peek(p.object)
-	if path := syntax.Path(key); len(path) < len(key) {
-		if byKey, found := x.sightings.Peek(scope.With(Hash(key))); found {
-			s, ok = byKey, true
-		}
-	}
-	if !ok {
-		return
-	}
-	if s.validFrom.After(p.ValidFrom) {
-		p.ValidFrom = s.validFrom
-	}
-	p.Growing, p.WholeFrom = s.growing && p.Live, s.wholeFrom
 }

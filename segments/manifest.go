@@ -27,7 +27,7 @@ const (
 	maxXMLDepth    = 64
 )
 
-// Manifest is an HLS playlist or a DASH MPD. All its URLs are absolute.
+// Manifest is an HLS playlist, a DASH MPD, or a manifest of Smooth Streaming or HDS. All its URLs are absolute.
 type Manifest struct {
 	// Live is set if the manifest may still change.
 	Live bool
@@ -36,7 +36,8 @@ type Manifest struct {
 	Reusable, Slid bool
 	// TellsTime is set if it holds the time at which it was written, for players to set their clocks by.
 	TellsTime bool
-	// Refresh is a playlist's target duration or an MPD's minimum update period.
+	// Refresh is a playlist's target duration or an MPD's minimum update period. In the other
+	// formats it is how long a fragment lasts.
 	Refresh time.Duration
 	// Epoch changes when a live MPD's timeline starts anew.
 	Epoch string
@@ -49,6 +50,9 @@ type Manifest struct {
 	Keys []string
 	// Clocks are the URLs from which players get the time.
 	Clocks []string
+	// Sides are the URLs of other files that steer a playback and may change at any time: content steering,
+	// session data, lists of interstitials, an MPD's next location, its patches and its remote elements.
+	Sides []string
 }
 
 // Variant is a media playlist named by a multivariant playlist.
@@ -67,7 +71,13 @@ type Rendition struct {
 	Segments  []Segment
 	// Parts are low-latency partial segments, hinted ones included.
 	Parts []Segment
+	// Bootstrap is the URL of the file that lists an HDS rendition's segments, if the manifest does not. See ReadBootstrap.
+	Bootstrap string
 
+	// fragments is how the URLs of an HDS rendition's segments start.
+	fragments string
+	// sentWhole is set if players find segments without the manifest, and the origin refuses those that are not whole.
+	sentWhole bool
 	// byTime is set if its segments are known by their media times, and byClock if
 	// players work out which are there from the time of day.
 	byTime, byClock bool
@@ -86,7 +96,7 @@ type Segment struct {
 	discontinuous bool
 }
 
-// Parse reads an HLS playlist or a DASH MPD that was fetched from the absolute
+// Parse reads a manifest, or an HDS bootstrap, that was fetched from the absolute
 // URL base. The time now selects the segments that a live MPD offers.
 func Parse(base string, body []byte, now time.Time) (*Manifest, error) {
 	if len(body) > MaxManifestSize {
@@ -95,6 +105,9 @@ func Parse(base string, body []byte, now time.Time) (*Manifest, error) {
 	res, err := newResolver(base)
 	if err != nil {
 		return nil, err
+	}
+	if start := (sniffer{data: body}); start.binary() == Playlist {
+		return parseBootstrap(body)
 	}
 	text, _, err := transform.Bytes(unicode.BOMOverride(transform.Nop), body)
 	if err != nil {
@@ -105,9 +118,27 @@ func Parse(base string, body []byte, now time.Time) (*Manifest, error) {
 	case bytes.HasPrefix(text, []byte("#")) && bytes.Contains(text, []byte("#EXT")):
 		return parseHLS(res, string(text))
 	case bytes.HasPrefix(text, []byte("<")):
+		switch start := (sniffer{data: text}); start.xmlRoot() {
+		case "SmoothStreamingMedia":
+			return parseSmooth(res, text)
+		case "manifest":
+			if bytes.Contains(text, []byte(f4mNamespace)) || bytes.Contains(text, []byte("<media")) {
+				return parseHDS(res, text)
+			}
+		}
 		return parseDASH(res, text, now)
 	}
-	return nil, errors.New("not a manifest: expected #EXTM3U or an <MPD> element at the start")
+	return nil, errors.New("not a manifest: expected #EXTM3U, <MPD>, <SmoothStreamingMedia> or <manifest> at the start")
+}
+
+// addSide records a side file. One with a bad URL does not keep the rest from playing.
+func (m *Manifest) addSide(res resolver, reference string) {
+	if reference = strings.TrimSpace(reference); reference == "" {
+		return
+	}
+	if url, err := res.resolve(reference); err == nil && (strings.HasPrefix(url, "http") || strings.HasPrefix(url, res.base.Scheme+":")) {
+		m.Sides = append(m.Sides, url)
+	}
 }
 
 // resolver makes a manifest's references absolute, and holds it to the limits.
@@ -148,18 +179,28 @@ func (r resolver) resolve(ref string) (string, error) {
 		u.Fragment = ""
 		resolved = u.String()
 	}
-	r.used.count++
-	r.used.bytes += len(resolved)
-	switch {
-	case len(resolved) > maxURLLength:
-		return "", fmt.Errorf("a URL is longer than the limit of %d bytes", maxURLLength)
-	case r.used.count > maxListed:
-		return "", errTooManySegments
-	case r.used.bytes > maxListedBytes:
-		return "", fmt.Errorf("manifest's URLs exceed the limit of %d MiB", maxListedBytes>>20)
+	if err := r.used.add(resolved); err != nil {
+		return "", err
 	}
 	return resolved, nil
 }
+
+// add counts a URL against the limits.
+func (u *usage) add(url string) error {
+	u.count++
+	u.bytes += len(url)
+	switch {
+	case len(url) > maxURLLength:
+		return errLongURL
+	case u.count > maxListed:
+		return errTooManySegments
+	case u.bytes > maxListedBytes:
+		return fmt.Errorf("manifest's URLs exceed the limit of %d MiB", maxListedBytes>>20)
+	}
+	return nil
+}
+
+var errLongURL = fmt.Errorf("a URL is longer than the limit of %d bytes", maxURLLength)
 
 var errTooManySegments = fmt.Errorf("manifest lists more than the limit of %d segments", maxListed)
 

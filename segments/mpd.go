@@ -26,6 +26,10 @@ type mpd struct {
 	BaseURLs            []string `xml:"BaseURL"`
 	Periods             []period `xml:"Period"`
 	Clocks              []clock  `xml:"UTCTiming"`
+	Locations           []string `xml:"Location"`
+	Patches             []string `xml:"PatchLocation"`
+	Steering            []string `xml:"ContentSteering"`
+	ServiceSteering     []string `xml:"ServiceDescription>ContentSteering"`
 }
 
 type clock struct {
@@ -114,7 +118,8 @@ func (s *segmentInfo) overlay(inner *segmentInfo) {
 	}
 }
 
-func decodeMPD(text []byte) (*mpd, error) {
+// decodeXML reads a document into doc, and returns the targets of its XLinks. An error calls the document what.
+func decodeXML(what string, text []byte, doc any) (links []string, err error) {
 	source := xml.NewDecoder(bytes.NewReader(text))
 	source.CharsetReader = func(label string, input io.Reader) (io.Reader, error) {
 		if strings.HasPrefix(strings.ToLower(label), "utf-16") {
@@ -122,24 +127,30 @@ func decodeMPD(text []byte) (*mpd, error) {
 		}
 		return charset.NewReaderLabel(label, input)
 	}
-	var doc mpd
-	if err := xml.NewTokenDecoder(&depthLimiter{source: source}).Decode(&doc); err != nil {
+	tokens := &depthLimiter{source: source}
+	if err := xml.NewTokenDecoder(tokens).Decode(doc); err != nil {
 		line, _ := source.InputPos()
-		return nil, fmt.Errorf("MPD line %d: %w", line, err)
+		return nil, fmt.Errorf("%s line %d: %w", what, line, err)
 	}
-	return &doc, nil
+	return tokens.links, nil
 }
 
-// depthLimiter passes XML tokens on until they nest too deeply or grow too many.
+// depthLimiter passes XML tokens on until they nest too deeply or grow too many. It notes the XLinks among them.
 type depthLimiter struct {
 	source          *xml.Decoder
 	depth, elements int
+	links           []string
 }
 
 func (d *depthLimiter) Token() (xml.Token, error) {
 	token, err := d.source.RawToken()
-	switch token.(type) {
+	switch token := token.(type) {
 	case xml.StartElement:
+		for _, attr := range token.Attr {
+			if attr.Name.Local == "href" && attr.Name.Space != "" && len(d.links) < maxListed {
+				d.links = append(d.links, attr.Value)
+			}
+		}
 		d.depth++
 		if d.depth > maxXMLDepth {
 			return nil, fmt.Errorf("elements nest deeper than the limit of %d", maxXMLDepth)

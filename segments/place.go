@@ -40,7 +40,7 @@ type Kind uint8
 // The kinds of object.
 const (
 	Other    Kind = iota // not known to be part of a stream
-	Playlist             // an HLS playlist or a DASH MPD
+	Playlist             // a manifest of HLS, DASH, Smooth Streaming or HDS
 	Media                // audio, video or subtitles
 	Init                 // an initialization segment
 	Part                 // a low-latency partial segment
@@ -80,6 +80,9 @@ type Place struct {
 	Listed, Growing bool
 	// Clock is set if a manifest names it as the source of the time.
 	Clock bool
+	// Side is set if a manifest names it as one of its Sides, and BesideLive if it lies in the folder of a
+	// manifest that was live when last seen. Both are set only for the kind Other, whatever the query.
+	Side, BesideLive bool
 	// inBlocks is set if Position counts blocks of bytes, which do not line up between renditions.
 	inBlocks bool
 
@@ -130,7 +133,8 @@ func (p Place) Block(n, size int64) Place {
 func KindOfType(contentType string) Kind {
 	t := strings.ToLower(contentType)
 	switch {
-	case strings.Contains(t, "mpegurl"), strings.Contains(t, "dash+xml"), strings.Contains(t, "dash.mpd"):
+	case strings.Contains(t, "mpegurl"), strings.Contains(t, "dash+xml"), strings.Contains(t, "dash.mpd"),
+		strings.Contains(t, "ms-sstr+xml"), strings.Contains(t, "f4m"), strings.HasSuffix(t, "/abst"):
 		return Playlist
 	case strings.HasPrefix(t, "video/"), strings.HasPrefix(t, "audio/"):
 		return Media

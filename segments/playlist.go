@@ -15,17 +15,23 @@ const (
 	// longestUpdate bounds how long a live MPD is taken to stay the same.
 	longestUpdate = time.Minute
 	maxParents    = 4
+	// recentSegments is how many of the newest segments show how often a manifest changes.
+	recentSegments = 5
+	// shortestSegment is the least that they are taken to last.
+	shortestSegment = 500 * time.Millisecond
 )
 
 // playlist is what is known of one manifest's path.
 type playlist struct {
-	id ID
+	id, folder ID
 	// From the multivariant playlists that named it.
 	title     string
 	bandwidth int
 	track     Track
 	parents   []ID
 
+	// live is set if it was live when last seen.
+	live bool
 	// lively is set if it or one of its variants is live, or lately was, changing once in refresh.
 	lively  bool
 	liveAt  time.Time
@@ -60,17 +66,27 @@ func (x *Index) playlist(scope ID, path string) *playlist {
 	id := scope.With(Hash(path))
 	p, ok := x.playlists.Get(id)
 	if !ok {
-		p = &playlist{id: id}
+		p = &playlist{id: id, folder: folderOf(scope, path)}
 		x.playlists.Add(id, p)
 	}
 	return p
+}
+
+func folderOf(scope ID, path string) ID {
+	return scope.With(Hash(path[:strings.LastIndexByte(path, '/')+1]))
 }
 
 // learnPlaylist records whether a manifest is live, and which others it names.
 func (x *Index) learnPlaylist(m *Manifest, src Source) *playlist {
 	path := syntax.Path(src.Key)
 	self, id := x.playlist(src.Scope, path), src.Scope.With(Hash(path))
-	for _, v := range m.Variants {
+	children := slices.Clip(m.Variants)
+	for _, r := range m.Renditions {
+		if r.Bootstrap != "" {
+			children = append(children, Variant{URL: r.Bootstrap})
+		}
+	}
+	for _, v := range children {
 		scope, target, ok := src.Local(v.URL)
 		if !ok {
 			continue
@@ -84,11 +100,13 @@ func (x *Index) learnPlaylist(m *Manifest, src Source) *playlist {
 			self.liveAt, self.refresh = p.liveAt, p.refresh
 		}
 	}
-	if m.Live {
+	if self.live = m.Live; m.Live {
 		self.liveAt, self.refresh = src.Received, refreshOf(m)
+		x.folders.Add(self.folder, self)
 		for _, parent := range self.parents {
 			if p, ok := x.playlists.Peek(parent); ok {
 				p.lively, p.liveAt, p.refresh = true, self.liveAt, self.refresh
+				x.folders.Add(p.folder, self)
 			}
 		}
 	}
@@ -96,19 +114,36 @@ func (x *Index) learnPlaylist(m *Manifest, src Source) *playlist {
 	return self
 }
 
-// refreshOf returns how often a live manifest may change. An MPD's update period may be
-// years, and says nothing of how often its timeline grows.
+// refreshOf returns how often a live manifest may change. What it says of itself is only a bound: one long
+// segment raises a target duration for good, and an MPD's update period may be years.
 func refreshOf(m *Manifest) time.Duration {
 	refresh := cmp.Or(m.Refresh, assumedTarget)
-	for _, r := range m.Renditions {
-		if r.Name != "" {
-			refresh = min(refresh, cmp.Or(meanDuration(r.Segments), longestUpdate), longestUpdate)
-		}
+	refresh = min(refresh, cmp.Or(shortestSegments(m.Renditions), refresh))
+	if len(m.Renditions) > 0 && m.Renditions[0].Name != "" {
+		refresh = min(refresh, longestUpdate)
 	}
 	if len(m.Renditions) == 0 {
 		return min(refresh, assumedTarget)
 	}
 	return refresh
+}
+
+// shortestSegments returns how long the newest segments last in the rendition where that is least, or zero if
+// none says. It takes their median, so that one odd segment changes nothing.
+func shortestSegments(renditions []Rendition) (shortest time.Duration) {
+	for _, r := range renditions {
+		lengths := make([]time.Duration, 0, recentSegments)
+		for _, s := range r.Segments[max(len(r.Segments)-recentSegments, 0):] {
+			if s.Duration > 0 {
+				lengths = append(lengths, s.Duration)
+			}
+		}
+		if slices.Sort(lengths); len(lengths) > 0 {
+			median := max(lengths[len(lengths)/2], shortestSegment)
+			shortest = min(cmp.Or(shortest, median), median)
+		}
+	}
+	return shortest
 }
 
 func (p *playlist) lose(key string, now time.Time) {

@@ -96,7 +96,7 @@ func (s *sniffer) text() Kind {
 	case "MPD", "SmoothStreamingMedia":
 		return Playlist
 	case "manifest": // Much else has this name.
-		if s.skipPast("ns.adobe.com/f4m") {
+		if s.skipPast(f4mNamespace) {
 			return Playlist
 		}
 	case "tt":
@@ -105,7 +105,10 @@ func (s *sniffer) text() Kind {
 	return Other
 }
 
-const whiteSpace = " \t\r\n"
+const (
+	whiteSpace   = " \t\r\n"
+	f4mNamespace = "ns.adobe.com/f4m"
+)
 
 // m3u tells an HLS playlist from a plain list of songs or channels, which has entries but no tag of HLS.
 func (s *sniffer) m3u() Kind {

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"mproxy/internal/service/doctor"
+	"mproxy/internal/service/warm"
 	"mproxy/internal/testkit/fixture"
 	"mproxy/internal/testkit/rig"
 	"net/http"
@@ -88,6 +89,31 @@ func TestDoctorNamesEachAilmentAndItsMendWorks(t *testing.T) {
 			}
 			fixture.Equal(t, "findings, flags and hits", fmt.Sprint(kinds, r.Serve[2:], r.Hits, r.MendedHits), strings.TrimSpace(want))
 		})
+	}
+}
+
+func TestDoctorPlaysSmoothStreamingAndHDS(t *testing.T) {
+	files := map[string]string{
+		"Manifest": `<SmoothStreamingMedia><StreamIndex Type="video" Url="QualityLevels({bitrate})/Fragments(video={start time})">` +
+			`<QualityLevel Bitrate="8"/><c d="20000000" r="4"/></StreamIndex></SmoothStreamingMedia>`,
+		"set.f4m":     `<manifest xmlns="http://ns.adobe.com/f4m/2.0"><media href="v.f4m"/></manifest>`,
+		"v.f4m":       `<manifest xmlns="http://ns.adobe.com/f4m/1.0"><bootstrapInfo url="v.bootstrap"/><media url="v"/></manifest>`,
+		"v.bootstrap": fixture.Bootstrap(false, 1, 4),
+	}
+	origin := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		body, ok := files[path.Base(r.URL.Path)]
+		if !ok && !strings.Contains(r.URL.Path, "/QualityLevels(8)/Fragments(video=") && !strings.Contains(r.URL.Path, "/vSeg1-Frag") {
+			http.NotFound(w, r)
+			return
+		}
+		http.ServeContent(w, r, "", time.Unix(1e9, 0), strings.NewReader(cmp.Or(body, string(fixture.Body(r.URL.Path, 5000)))))
+	}))
+	defer origin.Close()
+	for start, want := range map[string]string{"/film.ism/Manifest": "1 3 3", "/film/set.f4m": "3 3 3"} {
+		var r doctor.Report
+		fixture.Check(t, json.Unmarshal([]byte(succeed(t, "doctor", "--json", origin.URL+start)), &r))
+		fixture.Equal(t, "manifests, segments and hits of "+start, fmt.Sprint(r.Manifests, r.Segments, r.Hits), want)
+		fixture.Equal(t, "items to warm", len(fixture.Must(warm.List(t.Context(), origin.URL+start, warm.Selection{}))), 4)
 	}
 }
 

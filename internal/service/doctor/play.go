@@ -121,6 +121,10 @@ func (v *viewer) play(ctx context.Context, address string, like *playback) (*pla
 			return nil, fmt.Errorf("%q is not a playlist or an MPD that can be read: %w", f.URL.Path, err)
 		case len(m.Variants) > 0 && len(p.manifests) == 1:
 			address = m.Variants[max(slices.IndexFunc(m.Variants, func(v segments.Variant) bool { return v.Track == segments.Video }), 0)].URL
+		case len(m.Renditions) > 0 && m.Renditions[0].Bootstrap != "":
+			if err := v.readBootstrap(ctx, p, &m.Renditions[0]); err != nil {
+				return nil, err
+			}
 		case len(m.Renditions) == 0 || len(m.Renditions[0].Segments) == 0:
 			return nil, fmt.Errorf("%q lists no segments", f.URL.Path)
 		default:
@@ -128,6 +132,21 @@ func (v *viewer) play(ctx context.Context, address string, like *playback) (*pla
 		}
 	}
 	return p, v.playSegments(ctx, p, like)
+}
+
+// readBootstrap lists the segments of an HDS rendition whose manifest leaves that to another file.
+func (v *viewer) readBootstrap(ctx context.Context, p *playback, r *segments.Rendition) error {
+	f, err := v.get(ctx, r.Bootstrap, 0, 0)
+	if err != nil {
+		return err
+	}
+	if p.live, err = r.ReadBootstrap(f.body); err != nil {
+		return fmt.Errorf("%q cannot be read: %w", f.URL.Path, err)
+	} else if len(r.Segments) == 0 {
+		return fmt.Errorf("%q lists no segments", f.URL.Path)
+	}
+	p.manifests, p.listed = append(p.manifests, f), r.Segments
+	return nil
 }
 
 func (v *viewer) playSegments(ctx context.Context, p, like *playback) error {

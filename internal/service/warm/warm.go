@@ -59,17 +59,40 @@ func send(ctx context.Context, method string, item Item) (*http.Response, error)
 	return resp, err
 }
 
-func readManifest(ctx context.Context, address string) (*segments.Manifest, error) {
+// read returns a manifest's body, and the URL that redirects led to.
+func read(ctx context.Context, address string) (body []byte, base string, err error) {
 	resp, err := send(ctx, http.MethodGet, Item{URL: address})
 	if err != nil {
-		return nil, err
+		return nil, "", err
 	}
 	defer resp.Body.Close()
-	body, err := io.ReadAll(io.LimitReader(resp.Body, segments.MaxManifestSize+1))
+	body, err = io.ReadAll(io.LimitReader(resp.Body, segments.MaxManifestSize+1))
+	return body, resp.Request.URL.String(), err
+}
+
+func readManifest(ctx context.Context, address string) (*segments.Manifest, error) {
+	body, base, err := read(ctx, address)
 	if err != nil {
 		return nil, err
 	}
-	return segments.Parse(resp.Request.URL.String(), body, time.Now())
+	return segments.Parse(base, body, time.Now())
+}
+
+// readBootstraps lists the segments of the HDS renditions whose manifests leave that to a file on the proxy.
+func readBootstraps(ctx context.Context, renditions []segments.Rendition, onProxy func(string) bool) error {
+	for i, r := range renditions {
+		if r.Bootstrap == "" || !onProxy(r.Bootstrap) {
+			continue
+		}
+		body, _, err := read(ctx, r.Bootstrap)
+		if err == nil {
+			_, err = renditions[i].ReadBootstrap(body)
+		}
+		if err != nil {
+			return fmt.Errorf("%s: %w", syntax.Path(r.Bootstrap), err)
+		}
+	}
+	return nil
 }
 
 // List returns the media of the title whose manifest is at a URL of the proxy.
@@ -114,6 +137,9 @@ func List(ctx context.Context, address string, s Selection) ([]Item, error) {
 	}
 	if !anyVideo {
 		return nil, fmt.Errorf("no rendition matches; there are %s", strings.Join(names, ", "))
+	}
+	if err := readBootstraps(ctx, renditions, onProxy); err != nil {
+		return nil, err
 	}
 	items := slices.DeleteFunc(s.itemsOf(renditions), func(item Item) bool { return !onProxy(item.URL) })
 	if len(items) == 0 {
