@@ -53,6 +53,8 @@ type version struct {
 	isDASH       bool
 	// leader is another playlist of the same segments that is live now and further on, if there is one.
 	leader *run
+	// apart is set if it was taken for another view only because of isApart.
+	apart bool
 }
 
 // named is a segment, with the ID of its cache key.
@@ -260,15 +262,16 @@ func (x *Index) runOf(v *version, stream ID) (*run, course) {
 	case other != nil && elsewhere:
 		return nil, renumbered
 	case other == nil && latest != nil && v.isApart(latest):
+		v.apart = true
 		return nil, begins
 	}
 	return cmp.Or(other, latest), begins
 }
 
-// isApart reports whether a playlist's version has another query than a run, and is nowhere near it. It need not
+// isApart reports whether a playlist's version has another query than a run, and lies far before it. It need not
 // be told from a restart, since none of its names is known and each is doubted as it is first listed.
 func (v *version) isApart(r *run) bool {
-	return v.key != r.key && !v.isDASH && v.misfit(r) > patience*v.target && (v.first > r.last || v.last < r.first-2*patience)
+	return v.key != r.key && !v.isDASH && v.last < r.first-2*patience
 }
 
 // misfit returns how far a version is from where a run should be by now.

@@ -73,3 +73,10 @@ func TestASegmentThatGrowsIsInDoubtAlone(t *testing.T) {
 	fixture.Equal(t, "a restart", learnText(x, "/l/i.m3u8", window(1, 1, 2)+"#EXTINF:2,\ns3.ts\n", 1), false)
 	fixture.Equal(t, "in doubt", fmt.Sprint(x.Locate(0, "/l/s2.ts").ValidFrom.After(now), x.Locate(0, "/l/s3.ts").ValidFrom.After(now)), "false true")
 }
+
+func TestNamesFarBehindUnderANewQueryAreInDoubt(t *testing.T) {
+	x := segments.NewIndex(segments.IndexOptions{})
+	learnText(x, "/l/i.m3u8?t=a", at(500), 0)
+	learnText(x, "/l/i.m3u8?t=b", at(1), 1)
+	fixture.Equal(t, "valid from", x.Locate(0, "/l/s1.ts").ValidFrom, now.Add(time.Second))
+}

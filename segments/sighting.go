@@ -60,6 +60,9 @@ func (x *Index) sightAll(v *version, r *run, how course, unlisted bool) {
 func (x *Index) sighting(v *version, r *run, id ID) (s *sighting, known bool) {
 	if s, known = x.sightings.Get(id); !known {
 		s = &sighting{run: r, seen: v.received, validFrom: v.received.Add(-patience * v.target), wholeFrom: v.received}
+		if v.apart {
+			s.validFrom = v.received
+		}
 		x.sightings.Add(id, s)
 	}
 	return s, known
