@@ -17,7 +17,9 @@ import (
 // films returns the requests of a synthetic audience, with segments shrunk by a
 // factor, and the bytes of all that it asks for. The origin learns their sizes.
 func (b *bench) films(opts audience.Options, shrink int64) (requests []audience.Request, footprint int64) {
-	opts.Kind, opts.Seed = audience.Kinds[0], reportSeed
+	if opts.Seed = reportSeed; opts.Kind.Name == "" {
+		opts.Kind = audience.Kinds[0]
+	}
 	b.origin.sizes.Clear()
 	for r := range audience.Requests(opts) {
 		if !strings.HasSuffix(r.Path, ".m3u8") {

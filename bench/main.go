@@ -36,6 +36,7 @@ var works = []work{
 	{"mixed", "playlists, audio, video and a few misses, with the access log on", mixedLoad},
 	{"misses", "2 MiB misses that are stored, 30 a second", storedMisses},
 	{"audience", "a synthetic audience of films through each real cache", realAudience},
+	{"guesses", "what it costs to test guesses against an origin that gives no lifetimes or validators", costOfGuesses},
 	{"viewers", "5,000 viewers, paced and slow", manyViewers},
 	{"objects", "hits among 100,000 stored objects, and among as many as -objects", manyObjects},
 	{"prefetch", "the wait that prefetch saves, and the bytes that it wastes", prefetch},

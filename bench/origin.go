@@ -11,6 +11,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"mproxy/internal/httpcache"
 	"mproxy/internal/testkit/fixture"
 )
 
@@ -22,6 +23,8 @@ type origin struct {
 	// sizes has the size of each path of an audience, and delay the nanoseconds that a reply waits.
 	sizes sync.Map
 	delay atomic.Int64
+	// silent is set if it gives no lifetimes.
+	silent atomic.Bool
 
 	content, live []byte
 }
@@ -65,8 +68,18 @@ func (o *origin) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		body, contentType = append(playlist(0, (len(body)-head)/line), "#EXT-X-ENDLIST\n"...), "application/vnd.apple.mpegurl"
 	}
 	w.Header().Set("Content-Type", contentType)
-	w.Header().Set("Cache-Control", lifetime)
+	if !o.silent.Load() {
+		w.Header().Set("Cache-Control", lifetime)
+	}
+	status := http.StatusOK
+	if span, err := httpcache.ParseRange(r.Header.Get("Range")); err == nil {
+		if span, satisfiable := span.Within(int64(len(body))); satisfiable {
+			w.Header().Set("Content-Range", fmt.Sprintf("bytes %d-%d/%d", span.First, span.Last, len(body)))
+			status, body = http.StatusPartialContent, body[span.First:span.Last+1]
+		}
+	}
 	w.Header().Set("Content-Length", strconv.Itoa(len(body)))
+	w.WriteHeader(status)
 	o.requests.Add(1)
 	o.bytes.Add(int64(len(body)))
 	_, _ = w.Write(body) // the cache may have gone

@@ -56,7 +56,7 @@ type Stats struct {
 	// Uncached counts the origin's responses that were passed on and not stored, by the name of the reason.
 	Uncached map[string]int64
 	// SecondOpinions are the tests of a guess that a viewer waited for, and Audits those that ran in the background.
-	// Refutations of them found a difference. SampledBytes were fetched only to be compared.
+	// Refutations of them found a difference. SampledBytes were fetched and compared in tests.
 	SecondOpinions, Audits, Refutations, SampledBytes int64
 	// Prefetches were started. Their bytes count as OriginBytes, and are later used or wasted.
 	Prefetches, PrefetchUsedBytes, PrefetchWastedBytes int64

@@ -73,7 +73,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	m.counter("second_opinions", "Tests of a guess that a viewer waited for.", s.SecondOpinions)
 	m.counter("audits", "Tests of a guess that ran in the background.", s.Audits)
 	m.counter("refutations", "Tests that found a difference, and stopped a guess.", s.Refutations)
-	m.counter("audit_bytes", "Bytes of bodies that were fetched only to be compared.", s.SampledBytes)
+	m.counter("audit_bytes", "Bytes of bodies that second opinions and audits have fetched.", s.SampledBytes)
 	m.flag("reload_failed", "1 if the last reload or upgrade failed.", c.settingsFailed.Load())
 	if c.opts.Expiries != nil {
 		for name, end := range c.opts.Expiries() {

@@ -83,7 +83,7 @@ func (s *State) WorthPrefetching() bool {
 // lessons returns what a response teaches about later requests.
 func (s *State) lessons(d *Description, r *Response) []evidence.Fact {
 	facts := append(s.CORSFacts(d.Object), s.UncachedFact(d.Uncached), s.outage(d.Status))
-	if d.Status < http.StatusBadRequest && s.appliesToAllViewers() {
+	if d.Status < http.StatusBadRequest && s.appliesToAllViewers() && d.Uncached != object.OddRange {
 		unstorable := d.HasContent() && (!d.Shared || d.Uncached == object.NoLifetime || d.Uncached == object.Unframed)
 		facts = append(facts, s.fact(evidence.Private, !d.Shared), s.fact(evidence.Unstorable, unstorable))
 	}

@@ -18,7 +18,8 @@ const (
 	manifestErrorLifetime = 500 * time.Millisecond
 	// finishedLifetime is for multivariant playlists and finished manifests.
 	finishedLifetime = time.Minute
-	// changingLifetime is for media that nothing lists, and that was modified within stillRecording.
+	// changingLifetime is for a manifest's side files, for files beside a live playlist, and for media that
+	// nothing lists and that was modified within stillRecording.
 	changingLifetime, stillRecording = time.Second, time.Minute
 	// justModified is the time within which a file may change again under the same date.
 	justModified = 2 * time.Second
@@ -57,6 +58,8 @@ func (s *State) setLifetime(d *Description, r *Response, verdict httpcache.Verdi
 		}
 	case r.Manifest != nil:
 		d.guess(r, finishedLifetime)
+	case s.Place.Side, s.Place.BesideLive:
+		d.guess(r, min(verdict.Lifetime, changingLifetime))
 	}
 	if r.Status == http.StatusPartialContent {
 		s.checkRange(d, r)

@@ -98,6 +98,7 @@ func (t *trial) hear(resp *http.Response, manifest []byte) {
 	case found.Outcome != decide.Alike || t.copy.Body == nil:
 		t.end(found)
 	case t.copy.Kind == segments.Playlist:
+		t.filler.SampledBytes.Add(int64(len(manifest)))
 		t.end(t.filler.compareManifests(r, t.copy, manifest))
 	case manifest != nil:
 		t.end(decide.OtherBytes)
@@ -126,6 +127,7 @@ func (b *comparedBody) Read(p []byte) (int, error) {
 	}
 	same, readable := b.trial.matches(p[:n], b.offset)
 	b.offset += int64(n)
+	b.trial.filler.SampledBytes.Add(int64(n))
 	switch ended := err == io.EOF || b.offset == b.length; {
 	case !readable:
 		b.end(decide.Finding{})

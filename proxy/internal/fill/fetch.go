@@ -175,7 +175,8 @@ func (t *fetch) renew(v *decide.Verdict) Source {
 
 // reserve makes room for a response in the store and in memory. If it cannot, it amends the verdict and reports false.
 func (t *fetch) reserve(v *decide.Verdict) bool {
-	f, why := t.filler, object.Cached
+	var why object.Reason
+	f := t.filler
 	switch inBlocks := v.Block != object.Whole; {
 	case inBlocks && !v.HasValidator() && f.transfers.countReaders(t.Piece.Base, 0) > 0:
 		why = object.Unvalidated

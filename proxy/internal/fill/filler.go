@@ -54,7 +54,7 @@ type Counters struct {
 	Uncached     [object.Reasons]atomic.Int64
 	BadManifests atomic.Int64
 	// SecondOpinions counts the tests that a viewer waited for, Audits those in the background, and Refutations those
-	// that found a difference. SampledBytes were fetched only to be compared.
+	// that found a difference. SampledBytes were fetched and compared in tests.
 	SecondOpinions, Audits, Refutations, SampledBytes atomic.Int64
 	// PrefetchJoined is the bytes of the prefetches that a viewer asked for while they ran.
 	PrefetchJoined atomic.Int64

@@ -118,7 +118,7 @@ func (t *fetch) learn(body []byte, verdict httpcache.Verdict) *decide.Manifest {
 	switch {
 	case place.Live:
 		facts.Refresh = cmp.Or(place.Duration, assumedRefresh)
-	case !verdict.Explicit && m.Reusable && (m.Slid || !src.Modified.IsZero() && verdict.Unchanged < justEnded):
+	case m.Live, !verdict.Explicit && m.Reusable && (m.Slid || !src.Modified.IsZero() && verdict.Unchanged < justEnded):
 		facts.Refresh = cmp.Or(m.Refresh, assumedRefresh)
 	}
 	if m.TellsTime {
