@@ -181,7 +181,7 @@ func (p *Proxy) sendBody(x *exchange, src *fill.Source, span httpcache.Range) er
 			})
 			return err
 		default:
-			if err := p.filler.Rejoin(&x.Request, src, err); err != nil {
+			if err := p.filler.Resume(&x.Request, src, span.First, x.result.sent > 0, err); err != nil {
 				return err
 			}
 		}

@@ -39,6 +39,9 @@ func (t *transfer) fill(a *attempt, step decide.Step, sub store.Subscription, o 
 	if a.Stored != nil && a.trial != nil && a.Stored.Generation == a.trial.copy.Generation {
 		v.trial = a.trial
 	}
+	if o.HasContent() && (o.HasValidator() || o.Block == object.Whole) {
+		sub.Buffer.AllowEviction() // Resume can recognise it again.
+	}
 	sub.Announce(store.Outcome{Entry: src.Entry, OriginStatus: originStatus})
 	t.filler.opts.Spawn(v.deliver)
 	return src

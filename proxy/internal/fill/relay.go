@@ -1,12 +1,9 @@
 package fill
 
 import (
-	"errors"
 	"io"
 	"net/http"
 
-	"mproxy/proxy/internal/decide"
-	"mproxy/proxy/internal/memstore"
 	"mproxy/proxy/internal/object"
 	"mproxy/proxy/internal/store"
 	"mproxy/proxy/internal/upstream"
@@ -57,22 +54,4 @@ func (f *Filler) invalidate(r *Request, response http.Header) {
 			f.store.Invalidate(f.opts.Context, r.Scope, r.Route.KeyRules.Split(target).Key)
 		}
 	}
-}
-
-// Rejoin gives a response of its own to a viewer that a shared stream has left behind. It returns
-// the error that it was given if that has another cause, or if the body could not be recognised again.
-func (f *Filler) Rejoin(r *Request, src *Source, cause error) error {
-	if !errors.Is(cause, memstore.ErrLeftBehind) || !src.HasValidator() || src.Status != http.StatusOK {
-		return cause
-	}
-	resp, err := f.call(f.context(r), r, upstream.Request{Header: f.plainHeader(r)})
-	if err != nil {
-		return err
-	}
-	src.Close()
-	*src = Source{Entry: store.Entry{Object: src.Object}, stream: resp.Body, Tier: Origin}
-	if resp.StatusCode != http.StatusOK || !src.SameValidator(object.Validators(resp.Header)) {
-		return decide.ErrChanged
-	}
-	return nil
 }

@@ -4,11 +4,10 @@ import (
 	"context"
 	"errors"
 	"io"
-	"sync"
-	"sync/atomic"
 
 	"mproxy/admission"
 	"mproxy/internal/httpcache"
+	"mproxy/proxy/internal/memstore"
 	"mproxy/proxy/internal/object"
 	"mproxy/proxy/internal/store"
 	"mproxy/proxy/internal/wire"
@@ -133,30 +132,12 @@ func (s *Source) sendStream(w wire.Writer, first, wanted int64) (int64, error) {
 	if _, err := io.CopyN(io.Discard, s.stream, first-s.start); err != nil {
 		return 0, io.ErrUnexpectedEOF
 	}
-	sent, err := copyStream(w, io.LimitReader(s.stream, wanted))
+	scratch := memstore.NewScratch()
+	defer scratch.Release()
+	sent, err := io.CopyBuffer(w, io.LimitReader(s.stream, wanted), scratch.Data)
 	s.start = first + sent
 	if err == nil {
 		err = io.EOF
 	}
 	return sent, err
-}
-
-// Thousands of slow viewers may each hold a buffer, so only the first few get a large one.
-const largeCopies, largeCopy, smallCopy = 128, 64 << 10, 4 << 10
-
-var (
-	copies      atomic.Int64
-	copyBuffers = sync.Pool{New: func() any { return new([largeCopy]byte) }}
-)
-
-// copyStream copies a body that is not being cached.
-func copyStream(w io.Writer, r io.Reader) (int64, error) {
-	running := copies.Add(1)
-	defer copies.Add(-1)
-	if running > largeCopies {
-		return io.CopyBuffer(w, r, make([]byte, smallCopy))
-	}
-	buffer, _ := copyBuffers.Get().(*[largeCopy]byte)
-	defer copyBuffers.Put(buffer)
-	return io.CopyBuffer(w, r, buffer[:])
 }

@@ -1,7 +1,6 @@
 package memstore
 
 import (
-	"context"
 	"errors"
 	"io"
 	"slices"
@@ -14,7 +13,7 @@ const firstGuess = 32 << 10
 var (
 	// ErrAbandoned means that the last reader of a stream has left.
 	ErrAbandoned = errors.New("every reader has left")
-	// ErrLeftBehind means that a stream has moved on too far for a reader.
+	// ErrLeftBehind means that a stream has moved on too far for a reader, or that the buffer has been evicted.
 	ErrLeftBehind = errors.New("the viewer fell too far behind the others")
 )
 
@@ -35,6 +34,10 @@ type Buffer struct {
 		readers map[*Reader]struct{}
 		end     error // io.EOF once the body is whole
 		sliding bool
+		// lent is what the buffer counts against the store's limit on lending. If it is zero, readers get copies.
+		lent int64
+		// evictable is set if readers could go on without the buffer, and evicted once they must.
+		evictable, evicted bool
 	}
 }
 
@@ -74,6 +77,7 @@ func (b *Buffer) Grow(size int) bool {
 	defer b.mu.Unlock()
 	b.dropChunks(len(b.mu.chunks))
 	b.mu.chunks = append(b.mu.chunks, chunk{room, 0, b.data})
+	b.mu.lent = b.store.relend(b.mu.lent, int64(size))
 	return true
 }
 
@@ -135,9 +139,14 @@ func (b *Buffer) Slide(size int, lag int64) error {
 	b.mu.sliding = true
 	last := b.mu.chunks[len(b.mu.chunks)-1]
 	slowest, fastest := b.readerOffsets()
-	for len(b.mu.readers) > 0 && fastest < last.start {
+	for len(b.mu.readers) > 0 && fastest < last.start && !b.mu.evicted {
+		b.markStalled()
 		b.mu.changed.Wait()
 		slowest, fastest = b.readerOffsets()
+	}
+	if b.store.stalled.remove(b); b.mu.evicted {
+		room.Release()
+		return ErrAbandoned
 	}
 	b.data = room.Data
 	b.mu.chunks = append(b.mu.chunks, chunk{room, last.end(), nil})
@@ -175,12 +184,17 @@ func (b *Buffer) show(end error) {
 	}
 	b.mu.end = end
 	b.mu.changed.Broadcast()
+	if end != nil && len(b.mu.readers) > 0 {
+		b.markStalled()
+	}
 	b.freeIfDone()
 }
 
 func (b *Buffer) freeIfDone() {
 	if b.mu.end != nil && len(b.mu.readers) == 0 {
 		b.dropChunks(len(b.mu.chunks))
+		b.store.stalled.remove(b)
+		b.mu.lent = b.store.relend(b.mu.lent, 0)
 	}
 }
 
@@ -190,90 +204,4 @@ func (b *Buffer) Finish(err error) {
 		err = io.EOF
 	}
 	b.show(err)
-}
-
-// Reader follows a Buffer.
-type Reader struct {
-	buffer *Buffer
-	offset int64 // guarded by buffer.mu: all before it has been sent
-	// room holds the memory that Next last returned.
-	room *Body
-	// interrupted is guarded by buffer.mu too.
-	interrupted bool
-}
-
-// NewReader returns a reader, which must be closed. It may be called only before Finish.
-func (b *Buffer) NewReader() *Reader {
-	r := &Reader{buffer: b}
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	b.mu.readers[r] = struct{}{}
-	return r
-}
-
-// Next returns the bytes that have arrived from offset on, valid until the next
-// call. If there are none it waits, calling idle first. At the end it returns
-// io.EOF, or the error that broke the body.
-func (r *Reader) Next(offset int64, idle func()) ([]byte, error) {
-	data, err := r.next(offset, idle == nil)
-	if data == nil && err == nil {
-		idle()
-		return r.next(offset, true)
-	}
-	return data, err
-}
-
-func (r *Reader) next(offset int64, wait bool) ([]byte, error) {
-	mu := &r.buffer.mu
-	mu.Lock()
-	defer mu.Unlock()
-	r.offset = offset
-	r.hold(nil)
-	if mu.sliding {
-		mu.changed.Broadcast()
-	}
-	for !r.interrupted {
-		for _, c := range mu.chunks {
-			if offset < c.start {
-				return nil, ErrLeftBehind
-			} else if offset < c.end() {
-				r.hold(c.room.Retain())
-				return c.visible[offset-c.start:], nil
-			}
-		}
-		if mu.end != nil || !wait {
-			return nil, mu.end
-		}
-		mu.changed.Wait()
-	}
-	return nil, context.Canceled
-}
-
-// Interrupt makes Next fail from now on. Unlike the other methods, it may be called from any goroutine.
-func (r *Reader) Interrupt() {
-	mu := &r.buffer.mu
-	mu.Lock()
-	defer mu.Unlock()
-	r.interrupted = true
-	mu.changed.Broadcast()
-}
-
-func (r *Reader) hold(room *Body) {
-	if r.room != nil {
-		r.room.Release()
-	}
-	r.room = room
-}
-
-// Close lets go of the buffer.
-func (r *Reader) Close() {
-	b := r.buffer
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	r.hold(nil)
-	delete(b.mu.readers, r)
-	if b.mu.sliding {
-		b.mu.changed.Broadcast()
-	}
-	b.freeIfDone()
 }

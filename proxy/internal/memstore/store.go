@@ -26,15 +26,20 @@ type Options struct {
 type Store struct {
 	opts           Options
 	used, buffered atomic.Int64
-	arena          *arena // nil where the system has none
-	spares         pool
+	// lent is the bytes of the buffers whose readers write straight from them.
+	lent    atomic.Int64
+	stalled stalledBuffers
+	arena   *arena // nil where the system has none
+	spares  pool
 	// reclaiming serialises calls of Reclaim, so that each caller waits until what the previous one evicted is
 	// freed.
 	reclaiming sync.Mutex
 }
 
 // New returns an empty store.
-func New(opts Options) *Store { return &Store{opts: opts, arena: newArena()} }
+func New(opts Options) *Store {
+	return &Store{opts: opts, arena: newArena(), stalled: stalledBuffers{buffers: map[*Buffer]stall{}}}
+}
 
 // Close frees the store. Bodies that are still being read may fail.
 func (s *Store) Close() error { return s.arena.close() }
@@ -114,13 +119,15 @@ func (s *Store) makeRoom() bool {
 }
 
 // allocate returns a body whose Data is empty, with room for exactly size bytes. It
-// returns nil if that would pass a limit.
+// returns nil if that would pass a limit even without the stalled buffers.
 func (s *Store) allocate(size int) *Body {
 	_, capacity := class(size)
 	s.chargeBuffer(capacity)
-	if s.buffered.Load() > s.opts.BufferLimit || !s.makeRoom() {
-		s.chargeBuffer(-capacity)
-		return nil
+	for s.buffered.Load() > s.opts.BufferLimit || !s.makeRoom() {
+		if !s.stalled.evictOne() {
+			s.chargeBuffer(-capacity)
+			return nil
+		}
 	}
 	return s.take(size, capacity)
 }
