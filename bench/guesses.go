@@ -10,35 +10,43 @@ import (
 	"mproxy/internal/lab/audience"
 )
 
-// costOfGuesses plays each audience twice: from an origin that gives lifetimes, and from one that leaves mproxy to guess.
+// costOfGuesses plays each audience through three proxies, a request at a time. One has an origin that leaves it
+// to guess. The other two have one that gives lifetimes, and so show how far chance moves the hit ratio.
 func costOfGuesses(b *bench) error {
-	const shrink, speed = 16, 200
-	defer b.origin.silent.Store(false)
+	const shrink, speed = 64, 200
 	table := newTable("audience", "origin", "byte hit ratio", "second opinions", "audits", "refutations", "share of origin bytes in tests")
 	for _, kind := range audience.Kinds {
 		requests, footprint := b.films(audience.Options{Kind: kind, Titles: 40, Rate: 45, Duration: time.Hour}, shrink)
-		var asked int64
-		for _, r := range requests {
-			asked += r.Size
+		sizes := []string{"--disk-size", fmt.Sprint(footprint / 5), "--memory-size", fmt.Sprint(footprint / 100)}
+		servers := []*server{
+			b.mproxy("gives lifetimes", sizes...), b.mproxy("gives lifetimes, again", sizes...),
+			b.mproxy("says nothing", append(sizes, "--origin-header", "X-Say-Nothing: 1")...),
 		}
-		for _, origin := range []string{"gives lifetimes", "says nothing"} {
-			b.origin.silent.Store(origin == "says nothing")
-			s := b.mproxy("mproxy", "--disk-size", fmt.Sprint(footprint/5), "--memory-size", fmt.Sprint(footprint/100))
-			err := b.with([]*server{s}, func() error {
-				before := b.origin.bytes.Load()
-				if err := b.play(s, requests, speed); err != nil {
+		err := b.with(servers, func() error {
+			var asked float64
+			start := time.Now()
+			for _, r := range requests {
+				time.Sleep(time.Duration(r.Time/speed*float64(time.Second)) - time.Since(start))
+				asked += float64(r.Size)
+				for _, s := range servers {
+					if err := b.fetch(s, r.Path, fmt.Sprint(r.Agent, " ", r.Address)); err != nil {
+						return err
+					}
+				}
+			}
+			for _, s := range servers {
+				count, err := b.metrics(s)
+				if err != nil {
 					return err
 				}
-				sent := float64(b.origin.bytes.Load() - before)
-				count, err := b.metrics(s)
-				tested := count["mproxy_audit_bytes_total"]
-				fmt.Fprintf(table, "%s\t%s\t%.4f\t%.0f\t%.0f\t%.0f\t%.2f%%\t\n", kind.Name, origin, 1-sent/float64(asked),
-					count["mproxy_second_opinions_total"], count["mproxy_audits_total"], count["mproxy_refutations_total"], 100*tested/sent)
-				return err
-			})
-			if err != nil {
-				return err
+				sent := count["mproxy_origin_bytes_total"]
+				fmt.Fprintf(table, "%s\t%s\t%.4f\t%.0f\t%.0f\t%.0f\t%.2f%%\t\n", kind.Name, s.name, 1-sent/asked, count["mproxy_second_opinions_total"],
+					count["mproxy_audits_total"], count["mproxy_refutations_total"], 100*count["mproxy_audit_bytes_total"]/sent)
 			}
+			return nil
+		})
+		if err != nil {
+			return err
 		}
 	}
 	return table.Flush()

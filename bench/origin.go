@@ -23,8 +23,6 @@ type origin struct {
 	// sizes has the size of each path of an audience, and delay the nanoseconds that a reply waits.
 	sizes sync.Map
 	delay atomic.Int64
-	// silent is set if it gives no lifetimes.
-	silent atomic.Bool
 
 	content, live []byte
 }
@@ -68,7 +66,7 @@ func (o *origin) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		body, contentType = append(playlist(0, (len(body)-head)/line), "#EXT-X-ENDLIST\n"...), "application/vnd.apple.mpegurl"
 	}
 	w.Header().Set("Content-Type", contentType)
-	if !o.silent.Load() {
+	if r.Header.Get("X-Say-Nothing") == "" {
 		w.Header().Set("Cache-Control", lifetime)
 	}
 	status := http.StatusOK

@@ -70,7 +70,7 @@ func TestAFullMemoryTierStillSharesFetches(t *testing.T) {
 		headers(w, req)
 		flush(w)
 		rest(w, req)
-	}, fmt.Sprint("Content-Length: ", size)), policy("none+lru", 0, 128*mib))
+	}, fmt.Sprint("Content-Length: ", size), hour), policy("none+lru", 0, 128*mib))
 	for n := range 70 {
 		r.get(fmt.Sprintf("/fill/s%d.ts", n))
 	}

@@ -117,3 +117,55 @@ func TestALiveManifestKeepsTheOriginsTimeButNotItsAge(t *testing.T) {
 		fixture.Equal(t, fmt.Sprint("the date with a skew of ", skew, " is right"), told.Sub(date.Add(8*time.Second)).Abs() < 2*time.Second, true)
 	}
 }
+
+func TestALiveManifestIsComparedAsAStream(t *testing.T) {
+	const key, cue = `#EXT-X-KEY:METHOD=AES-128,URI="k?t=`, `#EXT-X-DATERANGE:ID="a",START-DATE="2026-01-01T00:00:00Z"`
+	tagged := func(first int, tag string) string {
+		return strings.Replace(livePlaylist(first, 6), "#EXTINF", tag+"\n#EXTINF", 1)
+	}
+	for name, c := range map[string]struct {
+		first, second string
+		refuted       bool
+	}{
+		"it moves on":              {livePlaylist(1, 6), livePlaylist(2, 6), false},
+		"it lags":                  {livePlaylist(2, 6), livePlaylist(1, 6), false},
+		"a cue is announced":       {livePlaylist(1, 6), tagged(1, cue), false},
+		"it says when it was made": {mpd("", 0, "<!-- 12:00 -->"), mpd("", 0, "<!-- 12:01 -->"), false},
+		"it is shifted":            {livePlaylist(100, 6), livePlaylist(1, 6), true},
+		"a key for each viewer":    {tagged(1, key+`1"`), tagged(2, key+`2"`), true},
+		"adverts for each viewer":  {tagged(1, cue+`,X-ASSET-LIST="l?s=1"`), tagged(1, cue+`,X-ASSET-LIST="l?s=2"`), true},
+	} {
+		r := newRig(t, inTurn(text(c.first), text(c.second)))
+		r.confirmed("/v.m3u8").says(c.second)
+		fixture.Equal(t, name, r.proxy.Stats().Refutations == 1, c.refuted)
+	}
+}
+
+func TestACrowdDoesNotShareMediaThatIsMadeForEachRequest(t *testing.T) {
+	var n atomic.Int32
+	gated, open := gate(func(w http.ResponseWriter, req *http.Request) { text(fmt.Sprint("G", n.Add(1)))(w, req) })
+	seen := map[string]bool{}
+	for _, reply := range newRig(t, gated).crowd(5, "/ads/1.ts", open) {
+		seen[string(reply.is(200).body)] = true
+	}
+	fixture.Equal(t, "bodies", len(seen), 5)
+}
+
+func TestADeletedFileDropsOnlyItself(t *testing.T) {
+	r, s := newSite(t)
+	s.set("", files)
+	r.get("/v/1/s1.ts")
+	r.get("/v/2/s1.ts")
+	s.set("/v/1/s1.ts", status(404))
+	r.get("/v/1/s1.ts", "User-Agent: Other/1")
+	fixture.Eventually(t, "it is dropped", func() bool { return r.get("/v/1/s1.ts").status == 404 })
+	r.get("/v/2/s1.ts").whole().from("disk")
+}
+
+func TestAViewerWithANewCookieIsComparedFirst(t *testing.T) {
+	r := newRig(t, func(w http.ResponseWriter, req *http.Request) {
+		text(multivariant(fmt.Sprint(len(req.Cookies()), ".m3u8")))(w, req)
+	}, ignoring("utm_source"))
+	r.confirmed("/all.m3u8")
+	r.get("/all.m3u8", "Cookie: plan=4k").says(multivariant("1.m3u8"))
+}

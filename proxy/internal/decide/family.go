@@ -79,28 +79,27 @@ func isNumbered(word []byte) bool {
 
 func isAlphanumeric(c byte) bool { return '0' <= c && c <= '9' || 'a' <= c|0x20 && c|0x20 <= 'z' }
 
-// asker describes the viewer. Its kind is made of its network, the host that it asked for, and the fields that an
-// origin might choose a body by. Credentials, Referer and Origin are left out, since each has a test of its own.
+// asker describes the viewer. Its kind is made of its network, the host that it asked for, the names of its cookies, and
+// the fields that an origin might choose a body by. Referer and Origin are left out, since each has a test of its own.
 func (w *Want) asker() object.Asker {
-	const longValue = 16 // A value of this length may hold a version or an id, which would make each viewer a kind of its own.
 	host, _, _ := strings.Cut(w.Host, ":")
-	kind := xxhash.Sum64String(host) + hashAddress(network(w.Address))
-	var scratch [256]byte
+	kind := xxhash.Sum64String(host) + hashAddress(network(w.Address)) // A sum does not depend on the fields' order.
 	for name, value := range w.Header.All() {
 		switch string(name) {
-		case "Host", "Connection", "Keep-Alive", "Te", "Priority", "Via", "Forwarded", "X-Forwarded-For", "X-Real-Ip",
-			"Accept-Encoding", "Cache-Control", "Pragma", "Range", "If-Range", "If-Match", "If-None-Match", "If-Modified-Since", "If-Unmodified-Since",
-			"Cookie", "Referer", "Origin", "Cmcd-Session", "Cmcd-Request", "Cmcd-Object", "Cmcd-Status":
-			continue
-		case "X-Forwarded-Host":
-		default:
-			if len(value) >= longValue || string(name) == "User-Agent" {
-				value = appendMasked(scratch[:0], value)
+		case "Host", "Connection", "Keep-Alive", "Te", "Priority", "Via", "Forwarded", "X-Forwarded-For", "X-Real-Ip", "Referer", "Origin",
+			"Accept-Encoding", "Cache-Control", "Pragma", "Range", "If-Range", "If-Match", "If-None-Match", "If-Modified-Since", "If-Unmodified-Since":
+		case "Cmcd-Session", "Cmcd-Request", "Cmcd-Object", "Cmcd-Status", "X-Request-Id", "X-Request-Start", "X-Correlation-Id", "Traceparent", "Tracestate",
+			"Baggage", "Sentry-Trace", "X-Amzn-Trace-Id", "X-Amz-Cf-Id", "X-Cloud-Trace-Context", "Cf-Ray", "X-Varnish": // These change with each request.
+		case "Cookie":
+			for cookie := range bytes.SplitSeq(value, []byte(";")) {
+				name, _, _ := bytes.Cut(bytes.TrimSpace(cookie), []byte("="))
+				kind += xxhash.Sum64(name)
 			}
+		default:
+			kind += uint64(segments.ID(xxhash.Sum64(name)).With(segments.ID(xxhash.Sum64(value))))
 		}
-		kind += uint64(segments.ID(xxhash.Sum64(name)).With(segments.ID(xxhash.Sum64(value)))) // A sum does not depend on the fields' order.
 	}
-	return object.Asker{Kind: uint32(kind >> 32), Address: uint16(hashAddress(w.Address))}
+	return object.Asker{Kind: uint32(kind >> 32), Address: uint16(hashAddress(w.Address)), HasToken: w.Ignored != ""}
 }
 
 // network returns the start of the block of addresses that one provider is likely to have in one country.

@@ -88,6 +88,7 @@ func (s *State) isRefuted(r *evidence.Record) bool { return s.Now.UnixNano() < r
 func EarnedLifetime(r *evidence.Record) time.Duration { return max(firstLifetime, 2*r.Unchanged) }
 
 // TestFor returns the test that is due before the request is given an object. If arriving is set, its body is still on its way.
+// Only the start of such a body can be compared, and that only if it has a length, since a channel starts wherever it is joined.
 func (s *State) TestFor(o *object.Object, arriving bool) Test {
 	class := o.Guess.Class
 	if class == object.NoGuess || s.Stage != First || s.Purpose != ForViewer {
@@ -100,12 +101,12 @@ func (s *State) TestFor(o *object.Object, arriving bool) Test {
 	case s.Method == http.MethodHead, s.Now.UnixNano() < r.ExcusedUntil:
 		return NoTest
 	case class == object.KnownMedia, class == object.SupposedMedia && s.Place.Listed:
-		if s.isNewViewer(o, r) {
+		if !arriving && s.isNewViewer(o, r) {
 			return Audit
 		}
 		return NoTest
 	}
-	untested := r.Agreements == 0 && class != object.Refusal && !arriving
+	untested := r.Agreements == 0 && class != object.Refusal && (!arriving || o.Size > 0)
 	outlived := class != object.LiveManifest && class != object.Refusal && !arriving && s.age(o) > EarnedLifetime(r)
 	// A sample that differs is followed by a second request, which would spend a single-use token twice.
 	wholeIsBetter := untested || o.Kind == segments.Playlist || !o.HasContent() || s.Ignored != ""
@@ -136,11 +137,21 @@ func (s *State) Conclude(o *object.Object, found Finding, crowded bool) evidence
 	now, key := s.Now.UnixNano(), FamilyKey(o.Guess.Family)
 	r, f := *s.record(o), s.newFact(key, longestFactLife)
 	f.Record, f.Text = &r, s.known(key).Text
+	// A file that is gone has probably been deleted. If that keeps happening to new kinds of viewer, it is how the origin refuses them.
+	if found.Outcome == Replaced && found.Difference != "" && r.Disappearances >= 2 {
+		found.Outcome = Differs
+	}
 	switch found.Outcome {
-	case Failed:
-		r.ExcusedUntil = now + int64(excusedFor)
-	case Inconclusive, Replaced:
+	case Failed: // An origin that is out of sessions fails too, so a manifest that has never been tested is not excused.
+		if r.Agreements > 0 || o.Kind != segments.Playlist {
+			r.ExcusedUntil = now + int64(excusedFor)
+		}
+	case Inconclusive:
 		r.RestsUntil = now + int64(crowdRest)
+	case Replaced:
+		if found.Difference != "" && !areAlike(&r, s.asker(), o.Guess.Asker) {
+			r.Disappearances++
+		}
 	case Differs:
 		if now > r.RefutedUntil+int64(forgivenAfter) {
 			r.Refutations = 0
@@ -161,7 +172,9 @@ func (s *State) agree(r *evidence.Record, o *object.Object, proven, crowded bool
 	viewer, first := s.asker(), o.Guess.Asker
 	r.AcrossAddresses = r.AcrossAddresses || viewer.Address != first.Address
 	if !areAlike(r, viewer, first) {
-		r.Meetings++
+		if r.Meetings, r.Disappearances = r.Meetings+1, 0; crowded {
+			r.RestsUntil = s.Now.Add(crowdRest).UnixNano()
+		}
 		// Two kinds that agree with each other need not agree with those that were met before.
 		if !slices.Contains(r.Viewers, viewer.Kind) && !slices.Contains(r.Viewers, first.Kind) {
 			r.Viewers = nil
@@ -171,8 +184,6 @@ func (s *State) agree(r *evidence.Record, o *object.Object, proven, crowded bool
 	}
 	if r.Meetings >= manyViewers {
 		r.RestsUntil = s.Now.Add(usualRest).UnixNano()
-	} else if crowded {
-		r.RestsUntil = s.Now.Add(crowdRest).UnixNano()
 	}
 }
 

@@ -78,6 +78,8 @@ type Record struct {
 	// Viewers are the latest kinds of viewer that have all been given the same. Meetings counts the tests that added one.
 	Viewers  []uint32
 	Meetings int
+	// Disappearances counts the new kinds of viewer in a row that were told that a file was gone.
+	Disappearances int
 	// AcrossAddresses is set once two addresses have been given the same.
 	AcrossAddresses bool
 	// Until RestsUntil a new kind of viewer starts no test, and until ExcusedUntil nothing does.

@@ -31,7 +31,7 @@ func (t *trial) sample() {
 		return
 	}
 	defer resp.Body.Close()
-	found := r.CompareHeader(t.copy.Object, resp.StatusCode, resp.Header, resp.ContentLength, r.Route.KeyRules.Ignores())
+	found := r.CompareHeader(t.copy.Object, resp.StatusCode, resp.Header, resp.ContentLength)
 	switch {
 	case found.Outcome != decide.Alike || t.copy.Body == nil:
 	case t.copy.Kind == segments.Playlist:
@@ -93,7 +93,7 @@ func (f *Filler) compareManifests(r *Request, stored store.Entry, text []byte) d
 // now. Any other body is compared as it passes, so that its viewer is not held up.
 func (t *trial) hear(resp *http.Response, manifest []byte) {
 	r := t.request
-	found := r.CompareHeader(t.copy.Object, resp.StatusCode, resp.Header, resp.ContentLength, r.Route.KeyRules.Ignores())
+	found := r.CompareHeader(t.copy.Object, resp.StatusCode, resp.Header, resp.ContentLength)
 	switch {
 	case found.Outcome != decide.Alike || t.copy.Body == nil:
 		t.end(found)
@@ -103,9 +103,13 @@ func (t *trial) hear(resp *http.Response, manifest []byte) {
 	case manifest != nil:
 		t.end(decide.OtherBytes)
 	default:
+		t.filler.SampledBytes.Add(max(resp.ContentLength, 0))
 		resp.Body = &comparedBody{ReadCloser: resp.Body, trial: t, length: resp.ContentLength}
 	}
 }
+
+// longestComparison bounds the bytes that are compared of two bodies with one length.
+const longestComparison = 256 << 10
 
 // comparedBody ends a trial as soon as the bytes that are read through it settle it.
 type comparedBody struct {
@@ -125,13 +129,19 @@ func (b *comparedBody) Read(p []byte) (int, error) {
 	if b.trial == nil {
 		return n, err
 	}
-	same, readable := b.trial.matches(p[:n], b.offset)
-	b.offset += int64(n)
-	b.trial.filler.SampledBytes.Add(int64(n))
-	switch ended := err == io.EOF || b.offset == b.length; {
+	data, size := p[:n], b.trial.copy.Body.Size
+	// The crowd need not wait for all of a body that has the copy's length.
+	enough := b.trial.onlyStart || b.length == size
+	if enough {
+		size = min(size, longestComparison)
+		data = data[:min(int64(n), size-b.offset)]
+	}
+	same, readable := b.trial.matches(data, b.offset)
+	b.offset += int64(len(data))
+	switch ended := err == io.EOF || b.offset == b.length || enough && b.offset == size; {
 	case !readable:
 		b.end(decide.Finding{})
-	case !same, ended && b.offset != b.trial.copy.Body.Size:
+	case !same, ended && b.offset != size:
 		b.end(decide.OtherBytes)
 	case ended:
 		b.end(decide.Finding{Outcome: decide.Same})

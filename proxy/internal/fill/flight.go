@@ -97,7 +97,7 @@ func (f *Filler) follow(a *attempt, step decide.Step, sub store.Subscription) (S
 	case result.Mode == decide.Blocks && !f.isPermitted(a, src.Entry):
 		result.Mode = decide.Alone
 	case result.Mode == decide.Blocks:
-		result = f.vet(a, src.Entry, a.TestFor(src.Object, src.Body == nil))
+		result = f.vet(a, src.Entry, sub.Reader, a.TestFor(src.Object, src.Body == nil))
 	}
 	return src, result
 }

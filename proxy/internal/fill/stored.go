@@ -100,7 +100,7 @@ func (f *Filler) serve(a *attempt, step decide.Step) (Source, decide.Result) {
 	if a.askedOrigin { // That answer may have settled the guess too.
 		step.Test = a.TestFor(a.Stored, false)
 	}
-	if result := f.vet(a, a.lease.Entry, step.Test); result.Mode != decide.Blocks {
+	if result := f.vet(a, a.lease.Entry, nil, step.Test); result.Mode != decide.Blocks || result.Err != nil {
 		return Source{}, result
 	}
 	if step.Copy == decide.Stale && (a.MayAlterRange() || !a.Partial() || a.IsExact(a.Mode)) {

@@ -1,12 +1,15 @@
 package fill
 
 import (
+	"bytes"
+	"context"
 	"net/http"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"mproxy/proxy/internal/decide"
+	"mproxy/proxy/internal/memstore"
 	"mproxy/proxy/internal/object"
 	"mproxy/proxy/internal/store"
 	"mproxy/segments"
@@ -17,8 +20,8 @@ import (
 const (
 	// auditEvery is how many guessed hits there are to each audit.
 	auditEvery = 1000
-	// A viewer waits for another's trial no longer than trialPatience and three of the origin's usual delays.
-	trialPatience = 2 * time.Second
+	// A trial holds up its family for no longer than trialPatience and three of the origin's usual delays.
+	trialPatience = 500 * time.Millisecond
 )
 
 // hitCounts counts the guessed hits of each family. Families that meet in one slot share its audits.
@@ -32,19 +35,22 @@ func (c *hitCounts) of(o *object.Object) *atomic.Uint32 {
 type trial struct {
 	filler  *Filler
 	request *Request
-	// copy is what is tested, and piece is where it is stored. It has no body while that is still arriving.
-	copy  store.Entry
-	piece object.Piece
+	// copy is what is tested, and piece is where it is stored. While its body is arriving, it has none, or onlyStart.
+	copy      store.Entry
+	piece     object.Piece
+	onlyStart bool
 	// hits is the family's count at the start.
 	hits uint32
 	// finish releases the viewers who wait for the verdict.
-	finish func()
-	ended  sync.Once
-	agreed atomic.Bool
+	finish  func()
+	overdue *time.Timer
+	ended   sync.Once
+	agreed  atomic.Bool
 }
 
-// vet runs the test that is due before a viewer is given an entry, and says whether the viewer may have it.
-func (f *Filler) vet(a *attempt, e store.Entry, test decide.Test) decide.Result {
+// vet runs the test that is due before a viewer is given an entry, and says whether the viewer may have it. If the
+// entry's body is still on its way, arriving reads it.
+func (f *Filler) vet(a *attempt, e store.Entry, arriving *memstore.Reader, test decide.Test) decide.Result {
 	if e.Guess.Class == object.NoGuess || a.Stage != decide.First || a.Purpose != decide.ForViewer {
 		return decide.Result{}
 	}
@@ -55,16 +61,20 @@ func (f *Filler) vet(a *attempt, e store.Entry, test decide.Test) decide.Result 
 		return decide.Result{}
 	}
 	if test != decide.Refuted {
-		verdict, t := f.startTrial(a, e, test)
+		verdict, t := f.startTrial(a, e, arriving, test)
 		switch {
 		case test == decide.Audit:
 			return decide.Result{}
 		case t != nil && test == decide.SecondOpinion:
 			a.trial = t
 			return decide.Result{Mode: decide.Alone}
-		case !f.await(a, verdict):
-			return decide.Result{Mode: decide.Alone}
 		}
+		select {
+		case <-verdict:
+		case <-f.context(a.request).Done():
+			return decide.Result{Err: f.context(a.request).Err()}
+		}
+		a.Now = f.opts.Now()
 		test = a.TestFor(e.Object, e.Body == nil)
 	}
 	switch {
@@ -76,9 +86,9 @@ func (f *Filler) vet(a *attempt, e store.Entry, test decide.Test) decide.Result 
 	return decide.Result{Mode: decide.BlocksAgain} // That trial has not settled this viewer's case.
 }
 
-// startTrial starts a family's trial, unless it has one. The channel is closed when the verdict has been recorded.
-// A sample is asked for at once, and a second opinion is left for the request's own fetch to complete.
-func (f *Filler) startTrial(a *attempt, e store.Entry, test decide.Test) (<-chan struct{}, *trial) {
+// startTrial starts a family's trial, unless it has one. The channel is closed when the verdict has been recorded, or is
+// overdue. A sample is asked for at once, and a second opinion is left for the request's own fetch to complete.
+func (f *Filler) startTrial(a *attempt, e store.Entry, arriving *memstore.Reader, test decide.Test) (<-chan struct{}, *trial) {
 	verdict, finish := f.facts.Ask(decide.FamilyKey(e.Guess.Family))
 	if finish == nil {
 		return verdict, nil
@@ -87,11 +97,15 @@ func (f *Filler) startTrial(a *attempt, e store.Entry, test decide.Test) (<-chan
 		finish()
 		return verdict, nil
 	}
-	if e.Body != nil {
+	t := &trial{filler: f, request: a.request.detach(), copy: e, piece: object.Piece{Base: a.Piece.Base, Block: e.Block}, finish: sync.OnceFunc(finish)}
+	t.overdue = time.AfterFunc(trialPatience+3*a.request.Route.Latency(), t.finish)
+	switch t.hits = f.guessedHits.of(e.Object).Load(); {
+	case e.Body != nil:
 		e.Body.Retain()
+	case e.Size > 0 && test != decide.Audit:
+		t.takeStart(f.context(a.request), arriving)
 	}
-	t := &trial{filler: f, request: a.request.detach(), copy: e, piece: object.Piece{Base: a.Piece.Base, Block: e.Block}, finish: finish}
-	if t.hits = f.guessedHits.of(e.Object).Load(); test == decide.Audit {
+	if test == decide.Audit {
 		f.Audits.Add(1)
 	} else {
 		f.SecondOpinions.Add(1)
@@ -102,16 +116,12 @@ func (f *Filler) startTrial(a *attempt, e store.Entry, test decide.Test) (<-chan
 	return verdict, t
 }
 
-// await waits for a verdict, and reports whether it came in time.
-func (f *Filler) await(a *attempt, verdict <-chan struct{}) bool {
-	defer func() { a.Now = f.opts.Now() }()
-	select {
-	case <-verdict:
-		return true
-	case <-time.After(trialPatience + 3*a.request.Route.Latency()):
-	case <-f.context(a.request).Done():
+// takeStart lets the first bytes of a body that is arriving stand for the copy.
+func (t *trial) takeStart(ctx context.Context, arriving *memstore.Reader) {
+	defer context.AfterFunc(ctx, arriving.Interrupt)()
+	if start, err := arriving.Next(0, nil); err == nil {
+		t.copy.Body, t.onlyStart = memstore.Borrow(bytes.Clone(start[:min(len(start), decide.SampleSize)]), nil), true
 	}
-	return false
 }
 
 // end records a finding, and acts on it. Only the first call counts, and it may be made on a nil trial.
@@ -121,6 +131,7 @@ func (t *trial) end(found decide.Finding) {
 	}
 	t.ended.Do(func() {
 		defer t.finish()
+		t.overdue.Stop()
 		f, r, o := t.filler, t.request, t.copy.Object
 		if t.copy.Body != nil {
 			defer t.copy.Body.Release()
@@ -135,7 +146,7 @@ func (t *trial) end(found decide.Finding) {
 		if f.store.Drop(t.piece); o.Block != object.Whole {
 			f.store.Supersede(t.piece.Base, r.blockFile(), o)
 		}
-		if found.Outcome == decide.Replaced {
+		if fact.Record.RefutedUntil <= r.Now.UnixNano() {
 			return
 		}
 		if f.Refutations.Add(1); fact.Record.Refutations == 1 && f.refutationWarnings.Allow() {

@@ -38,6 +38,9 @@ func (o *Object) Encode() []byte {
 	}
 	if g := o.Guess; g.Class != NoGuess {
 		numbers = append(numbers, int64(g.Class), int64(g.Family), int64(g.Asker.Kind), int64(g.Asker.Address))
+		if g.Asker.HasToken {
+			numbers = append(numbers, 1)
+		}
 	}
 	texts := []string{
 		o.Key, o.Fields, o.CORS, o.Site, o.Upstream, o.ETag, o.LastModified, strings.Join(o.Vary, ","), o.Selector, o.Hints, o.Referrer,
@@ -55,7 +58,7 @@ func (o *Object) Encode() []byte {
 
 // Decode reads what Encode wrote, in this release or any other.
 func Decode(b []byte) (*Object, error) {
-	var n [16]int64
+	var n [17]int64
 	var t [11]string
 	if len(b) < 2 || b[0] < fewestNumbers || b[1] < fewestTexts {
 		return nil, ErrUnreadable
@@ -82,7 +85,7 @@ func Decode(b []byte) (*Object, error) {
 		Key: t[0], Fields: t[1], CORS: t[2], Site: t[3], Upstream: t[4], ETag: t[5], LastModified: t[6], Selector: t[8], Hints: t[9], Referrer: t[10],
 	}
 	if 0 < n[12] && n[12] < int64(GuessClasses) {
-		o.Guess = Guess{GuessClass(n[12]), segments.ID(n[13]), Asker{uint32(n[14]), uint16(n[15])}}
+		o.Guess = Guess{GuessClass(n[12]), segments.ID(n[13]), Asker{uint32(n[14]), uint16(n[15]), n[16] != 0}}
 	}
 	for bit, flag := range o.flags() {
 		*flag = n[4]&(1<<bit) != 0

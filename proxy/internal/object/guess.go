@@ -16,6 +16,8 @@ type Asker struct {
 	// Kind is the same for viewers whom an origin would probably treat alike.
 	Kind    uint32
 	Address uint16
+	// HasToken is set if the request had something that the key ignores.
+	HasToken bool
 }
 
 // GuessClass is the sort of guess that is made. The values are stored, so they must not change.
