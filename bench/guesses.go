@@ -13,10 +13,12 @@ import (
 // costOfGuesses plays each audience through three proxies, a request at a time. One has an origin that leaves it
 // to guess. The other two have one that gives lifetimes, and so show how far chance moves the hit ratio.
 func costOfGuesses(b *bench) error {
-	const shrink, speed = 64, 200
+	const shrink, speed = 32, 300
 	table := newTable("audience", "origin", "byte hit ratio", "second opinions", "audits", "refutations", "share of origin bytes in tests")
 	for _, kind := range audience.Kinds {
-		requests, footprint := b.films(audience.Options{Kind: kind, Titles: 40, Rate: 45, Duration: time.Hour}, shrink)
+		// A view of a clip is about a twentieth as long as any other, so there are that many more of them.
+		rate := map[bool]float64{true: 900, false: 45}[kind.Name == "clips"]
+		requests, footprint := b.films(audience.Options{Kind: kind, Titles: 40, Rate: rate, Duration: time.Hour}, shrink)
 		sizes := []string{"--disk-size", fmt.Sprint(footprint / 5), "--memory-size", fmt.Sprint(footprint / 100)}
 		servers := []*server{
 			b.mproxy("gives lifetimes", sizes...), b.mproxy("gives lifetimes, again", sizes...),

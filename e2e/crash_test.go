@@ -26,6 +26,7 @@ func bodyOf(path string) []byte {
 
 func generatedOrigin(t *testing.T) *httptest.Server {
 	origin := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		w.Header().Set("Etag", `"1"`)
 		http.ServeContent(w, r, "", time.Unix(1e9, 0), bytes.NewReader(bodyOf(r.URL.Path)))
 	}))
 	t.Cleanup(origin.Close)

@@ -45,8 +45,8 @@ func TestFFmpegDecodesTheSameFramesAndASecondPlayIsFree(t *testing.T) {
 			fixture.Equal(t, "the second play matches", frames(t, proxy.URL()+manifest) == direct, true)
 			for _, request := range origin.requests()[before:] {
 				_, err := os.Stat(filepath.Join(root, strings.TrimPrefix(request, "GET ")))
-				// ffmpeg asks for one DASH segment past the last, which does not exist.
-				if request != "GET /secret.ts" && err == nil {
+				// ffmpeg asks for one DASH segment past the last, which does not exist. The manifest's first reuse is its second opinion.
+				if request != "GET /secret.ts" && request != "GET "+manifest && err == nil {
 					t.Errorf("the second play reached the origin: %s", request)
 				}
 			}

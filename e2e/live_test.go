@@ -19,6 +19,7 @@ func TestFiveHundredViewersCauseOneRequestPerSegment(t *testing.T) {
 	const viewers, size, segmentTime = 500, 20_000, 2 * time.Second
 	start := time.Now()
 	var mu sync.Mutex
+	var audits int
 	fetches := map[string]int{}
 	origin := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if strings.HasSuffix(r.URL.Path, ".m3u8") {
@@ -27,7 +28,11 @@ func TestFiveHundredViewersCauseOneRequestPerSegment(t *testing.T) {
 			return
 		}
 		mu.Lock()
-		fetches[r.URL.Path]++
+		if r.Header.Get("Range") == "" {
+			fetches[r.URL.Path]++
+		} else {
+			audits++
+		}
 		mu.Unlock()
 		time.Sleep(50 * time.Millisecond)
 		_, _ = w.Write(fixture.Body(r.URL.Path, size))
@@ -55,5 +60,6 @@ func TestFiveHundredViewersCauseOneRequestPerSegment(t *testing.T) {
 		fixture.Equal(t, "requests for "+path, n, 1)
 	}
 	t.Logf("%d segments", len(fetches))
+	fixture.Equal(t, "at most one audit in 10 s", audits <= 1+int(time.Since(start)/(10*time.Second)), true)
 	fixture.Equal(t, "bytes on disk", bytesUnder(proxy.Dir+"/cache/bodies/*/*", time.Time{}), 0)
 }

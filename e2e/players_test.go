@@ -119,10 +119,9 @@ func TestFilmBehindTwoOriginsPlays(t *testing.T) {
 	}
 	film, modified := makeFilm(t), time.Now().Add(-time.Hour)
 	tags := [2]node{{modified, `etag off; add_header ETag '"a"';`}, {modified, `etag off; add_header ETag '"b"';`}}
-	// Nothing shows these two to hold one version. VLC seeks with If-Match, so it cannot play them even directly.
+	// Nothing shows that the nodes of either pair hold one version. VLC seeks with If-Match, so it cannot play them even directly.
 	dates := [2]node{{modified, ""}, {modified.Add(time.Minute), ""}}
 	together(t, map[string]setting{
-		"ETags differ, VLC": {"VLC", tags},
 		"ETags differ, mpv": {"mpv", tags},
 		"dates differ, mpv": {"mpv", dates},
 	}, func(t *testing.T, c setting) {

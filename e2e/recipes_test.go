@@ -105,7 +105,7 @@ func TestRecipeForPeerTube(t *testing.T) {
 	fixture.Equal(t, "it plays", frames(t, url) == direct, true)
 	cold := len(storage.requests())
 	fixture.Equal(t, "it plays again", frames(t, url) == direct, true)
-	fixture.Equal(t, "fetches of the replay", len(storage.requests())-cold, 0)
+	fixture.Equal(t, "fetches of the replay, which is the playlist's second opinion", len(storage.requests())-cold, 1)
 	private := proxy.URL() + "/static/web-videos/private/9c1-360.mp4"
 	fixture.Equal(t, "private", fmt.Sprint(fixture.Must(get(private+"?videoFileToken=good")).status, fixture.Must(get(private)).status), "200 403")
 }
@@ -130,7 +130,7 @@ func TestRecipeForJellyfin(t *testing.T) {
 	for user, want := range map[string]int{"user1": 206, "user2": 206, "stranger": 403} {
 		fixture.Equal(t, user, fixture.Must(get(proxy.URL()+"/Videos/f1/stream.mp4?Static=true&mediaSourceId=f1&deviceId="+user+"&api_key="+user, "Range: bytes=0-")).status, want)
 	}
-	fixture.Equal(t, "fetches for direct play", fetches.Load(), 1)
+	fixture.Equal(t, "fetches for direct play, with the second opinion", fetches.Load(), 2)
 	for _, user := range []string{"user1", "user2"} {
 		playlist := fixture.Must(get(proxy.URL() + "/videos/f1/main.m3u8?PlaySessionId=" + user + "&ApiKey=" + user)).body
 		fixture.Equal(t, "the segment", string(fixture.Must(get(proxy.URL()+"/videos/f1/"+strings.Fields(string(playlist))[3])).body), "transcoded for "+user)

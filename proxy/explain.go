@@ -28,8 +28,6 @@ type Explanation struct {
 	// Uncached names the reason why the origin's last response for it was not stored, if any.
 	Uncached string `json:"uncached,omitempty"`
 	Why      string `json:"why"`
-	// Evidence is what has been learnt of the origin that bears on it.
-	Evidence []Evidence `json:"evidence,omitempty"`
 }
 
 // Evidence is one thing that has been learnt of an origin.
@@ -51,13 +49,24 @@ func (p *Proxy) Explain(host, target string) (Explanation, error) {
 		return Explanation{}, err
 	}
 	first := p.filler.Locate(r)
-	e, s := p.explain(r, first), p.filler.State(r)
+	return p.explain(r, first), nil
+}
+
+// Evidence returns what has been learnt of the origin that bears on a raw target.
+func (p *Proxy) Evidence(host, target string) ([]Evidence, error) {
+	r, err := p.ownRequest(host, target, nil, decide.ToWarm)
+	if err != nil {
+		return nil, err
+	}
+	p.filler.Locate(r)
+	s := p.filler.State(r)
+	var all []Evidence
 	for _, fact := range s.Evidence() {
-		e.Evidence = append(e.Evidence, Evidence{
+		all = append(all, Evidence{
 			Kind: fact.Kind.String(), Scope: fact.Scope.String(), Says: fact.Says, Refuted: fact.Refuted, EndsIn: time.Unix(0, fact.Until).Sub(r.Now).Seconds(),
 		})
 	}
-	return e, nil
+	return all, nil
 }
 
 // meanings explains each admission.Reason.

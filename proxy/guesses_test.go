@@ -50,7 +50,7 @@ func TestACrowdWaitsForTheVerdictAndGetsItsOwnSessions(t *testing.T) {
 	r.expectRequests(20)
 	fixture.Equal(t, "refutations", r.proxy.Stats().Refutations, 1)
 	fixture.Equal(t, "warnings", strings.Count(r.log.String(), "urls=/tv/*/all.m3u8"), 1)
-	explained := fixture.Must(r.proxy.Explain("", "/tv/13/all.m3u8")).Evidence
+	explained := fixture.Must(r.proxy.Evidence("", "/tv/13/all.m3u8"))
 	fixture.Equal(t, "a relative's evidence", len(explained) == 1 && explained[0].Refuted && explained[0].Scope == "family", true)
 }
 
@@ -135,8 +135,11 @@ func TestALiveManifestIsComparedAsAStream(t *testing.T) {
 		"a key for each viewer":    {tagged(1, key+`1"`), tagged(2, key+`2"`), true},
 		"adverts for each viewer":  {tagged(1, cue+`,X-ASSET-LIST="l?s=1"`), tagged(1, cue+`,X-ASSET-LIST="l?s=2"`), true},
 	} {
-		r := newRig(t, inTurn(text(c.first), text(c.second)))
-		r.confirmed("/v.m3u8").says(c.second)
+		r, s := newSite(t)
+		for _, version := range []string{c.first, c.second} {
+			s.set("", text(version))
+			r.get("/v.m3u8").says(version)
+		}
 		fixture.Equal(t, name, r.proxy.Stats().Refutations == 1, c.refuted)
 	}
 }

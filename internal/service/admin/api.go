@@ -150,7 +150,15 @@ func (h *Handler) titles(w http.ResponseWriter, _ *http.Request) {
 }
 
 func (h *Handler) explain(w http.ResponseWriter, r *http.Request) {
-	e, err := h.proxy.Explain(segments.SplitURL(r.URL.Query().Get("url")))
+	host, target := segments.SplitURL(r.URL.Query().Get("url"))
+	var e struct {
+		proxy.Explanation
+		Evidence []proxy.Evidence `json:"evidence,omitempty"`
+	}
+	var err error
+	if e.Explanation, err = h.proxy.Explain(host, target); err == nil {
+		e.Evidence, err = h.proxy.Evidence(host, target)
+	}
 	if err != nil {
 		fail(w, http.StatusBadRequest, "no origin takes that URL; give a path, or a whole URL if origins are chosen by host")
 		return

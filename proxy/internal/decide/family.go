@@ -42,7 +42,8 @@ func FamilyKey(family segments.ID) evidence.Key {
 
 // appendMasked appends text with a star for each number, and for each word that looks like an id.
 func appendMasked(masked, text []byte) []byte {
-	const longID = 12
+	// A word with digits is an id from longID bytes on, and any word from longestWord.
+	const longID, longestWord = 12, 16
 	for at := 0; at < len(text); {
 		end, digits, hex := at, 0, true
 		for ; end < len(text) && isAlphanumeric(text[end]); end++ {
@@ -54,9 +55,9 @@ func appendMasked(masked, text []byte) []byte {
 		switch word := text[at:end]; {
 		case len(word) == 0:
 			masked, end = append(masked, text[at]), at+1
-		case digits == 0:
+		case digits == 0 && len(word) < longestWord:
 			masked = append(masked, word...)
-		case hex, len(word) >= longID && !isNumbered(word):
+		case hex, digits == 0, len(word) >= longID && !isNumbered(word):
 			masked = append(masked, '*')
 		default:
 			for i, c := range word {

@@ -69,6 +69,7 @@ type Filler struct {
 	started            int64
 	transfers          transfers
 	guessedHits        hitCounts
+	auditBudget        auditBudget
 	refutationWarnings *rate.Limiter
 	// parsing bounds the number of large manifests that are parsed at once.
 	parsing          chan struct{}

@@ -31,6 +31,22 @@ func (c *hitCounts) of(o *object.Object) *atomic.Uint32 {
 	return &c[o.Guess.Family%segments.ID(len(c))]
 }
 
+// auditBudget keeps the audits of new viewers to a small share of guessed hits, however many families there are.
+type auditBudget struct{ debt atomic.Int64 }
+
+// allows counts a guessed hit, and reports false if it wants an audit that cannot be afforded.
+func (b *auditBudget) allows(wantsAudit bool) bool {
+	const hitsToAnAudit, burst = 200, 32
+	switch debt := b.debt.Load(); {
+	case wantsAudit && debt < burst*hitsToAnAudit:
+		b.debt.Add(hitsToAnAudit)
+		return true
+	case debt > 0:
+		b.debt.Add(-1)
+	}
+	return !wantsAudit
+}
+
 // trial is one comparison of a copy with what the origin gives another request.
 type trial struct {
 	filler  *Filler
@@ -53,6 +69,9 @@ type trial struct {
 func (f *Filler) vet(a *attempt, e store.Entry, arriving *memstore.Reader, test decide.Test) decide.Result {
 	if e.Guess.Class == object.NoGuess || a.Stage != decide.First || a.Purpose != decide.ForViewer {
 		return decide.Result{}
+	}
+	if !f.auditBudget.allows(test == decide.Audit) {
+		test = decide.NoTest
 	}
 	if hits := f.guessedHits.of(e.Object).Add(1); test == decide.NoTest && hits%auditEvery == 0 && a.Method == http.MethodGet {
 		test = decide.Audit
