@@ -8,7 +8,7 @@ groups:
         labels: {severity: critical}
         annotations: {summary: "mproxy is not answering."}
       - alert: MproxyFailingViewers
-        expr: sum by (instance) (rate(mproxy_responses_total{class="5xx"}[5m])) / sum by (instance) (rate(mproxy_responses_total[5m])) > 0.02
+        expr: sum by (instance) (rate(mproxy_responses_total{class=~"5xx|broken"}[5m])) / sum by (instance) (rate(mproxy_responses_total[5m])) > 0.02
         for: 5m
         labels: {severity: critical}
         annotations: {summary: "Over 2% of replies are errors."}

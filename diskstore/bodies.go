@@ -22,7 +22,7 @@ func (w *writer) writeBody(b *batch, r *record, body io.WriterTo) error {
 	path := w.store.bodyPath(r.number)
 	f, err := createBody(path)
 	if errors.Is(err, os.ErrNotExist) {
-		err = os.MkdirAll(filepath.Dir(path), 0o700)
+		err = w.store.makeBodyFolder(path)
 		if err == nil {
 			f, err = createBody(path)
 		}

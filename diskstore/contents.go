@@ -1,6 +1,7 @@
 package diskstore
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -34,7 +35,7 @@ type inventory struct {
 // openContents opens what the folder holds. If that is damaged, or discard is set, it starts
 // an empty catalogue instead: the origin has it all. Nothing is removed before the locks are held.
 func (s *Store) openContents(discard bool) (*contents, inventory, error) {
-	if err := s.opts.Fault(true); err != nil {
+	if err := cmp.Or(s.opts.Fault(true), checkMounted(s.opts.MountPoint)); err != nil {
 		return nil, inventory{}, fmt.Errorf("cache folder %s: %w", s.dir, err)
 	}
 	state, err := s.claimFolder()

@@ -49,14 +49,15 @@ func (c *contents) inPlace(dir string) bool {
 
 // flagDamage has the writer replace the contents, or the next start if the process ends first.
 func (s *Store) flagDamage(c *contents) {
-	if c.inPlace(s.dir) {
+	if !errors.Is(c.fs.err(), ErrUnmounted) && c.inPlace(s.dir) {
 		_ = os.WriteFile(filepath.Join(s.dir, rebuildName), nil, 0o600) // or the damage is found again
 	}
 	s.writer.enqueue(change{apply: func(*batch) error { return nil }, weight: s.opts.Gather})
 }
 
-// repair replaces contents that are damaged, or have been removed, with empty ones. If it
-// fails, the store has none until a later call succeeds. Only the writer calls it.
+// repair replaces contents that are damaged, or have been removed, with empty ones. Those of a drive that was
+// unmounted are opened again as they are. If it fails, the store has none until a later call succeeds. Only the
+// writer calls it.
 func (s *Store) repair() error {
 	if old := s.contents; old != nil {
 		if !old.inPlace(s.dir) {
@@ -65,17 +66,32 @@ func (s *Store) repair() error {
 		if old.fs.err() == nil {
 			return nil
 		}
-		s.warnOfDamage(old.fs.err())
+		s.unmounted = errors.Is(errors.Join(old.fs.err(), checkMounted(s.opts.MountPoint)), ErrUnmounted)
+		if !s.unmounted {
+			s.warnOfDamage(old.fs.err())
+		}
 		s.setContents(nil)
-		_ = old.close() // nothing in them is wanted
+		_ = old.close() // nothing more can be written to them
+		if s.unmounted {
+			s.releaseFolder()
+		}
 	}
-	fresh, _, err := s.openContents(true)
-	if err != nil {
+	fresh, live, err := s.openContents(!s.unmounted)
+	if errors.Is(err, ErrUnmounted) {
+		return err
+	} else if err != nil {
 		s.repairFailed.Do(func() { s.opts.Logger.Error("cannot rebuild the cache; storing nothing on disk", "error", err) })
 		return err
 	}
-	s.sweep(nil)
-	fresh.slots.sweep(nil)
+	s.sweep(live.files)
+	fresh.slots.sweep(live.slots)
+	if n := len(live.files); n > 0 {
+		s.writer.nextNumber = max(s.writer.nextNumber, live.files[n-1]+1)
+	}
+	if s.unmounted {
+		s.unmounted = false
+		s.remounts.Add(1)
+	}
 	s.verified.Clear()
 	s.setContents(fresh)
 	fresh.fs.running.Store(true)

@@ -76,3 +76,9 @@ func tryLock(f *os.File) bool {
 
 // unlock does not wait for the last close, which may be that of a child yet to exec.
 func unlock(f *os.File) { _ = unix.Flock(int(f.Fd()), unix.LOCK_UN) }
+
+// uncache makes the next read of a file go to the disk, as far as the system allows.
+func uncache(f *os.File) {
+	_ = syncData(f) // Only clean pages can be dropped.
+	_ = unix.Fadvise(int(f.Fd()), 0, 0, unix.FADV_DONTNEED)
+}

@@ -23,3 +23,5 @@ func startWriting(*os.File) {}
 func tryLock(*os.File) bool { return true }
 
 func unlock(*os.File) {}
+
+func uncache(*os.File) {}

@@ -4,6 +4,8 @@ import (
 	"encoding/binary"
 	"errors"
 	"os"
+	"slices"
+	"syscall"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2"
@@ -24,10 +26,35 @@ func (s *Store) Hung() bool {
 // step records that the writer has made progress.
 func (w *writer) step() { w.stepAt.Store(time.Now().UnixNano()) }
 
-// Probe reads from the folder, and returns any error. It may hang if the disk does.
+// Stalled reports whether the disk is refusing a write to the catalogue. Sync waits for as long as it does.
+func (s *Store) Stalled() bool { return s.stalled.Load() > 0 }
+
+// IsFault reports whether an error from a read is the disk's own, and not a lack of descriptors, memory or permission.
+func IsFault(err error) bool {
+	errno, ok := errors.AsType[syscall.Errno](err)
+	harmless := []syscall.Errno{syscall.EMFILE, syscall.ENFILE, syscall.ENOMEM, syscall.EACCES, syscall.EPERM, syscall.ENOENT}
+	return ok && !slices.Contains(harmless, errno) || errors.Is(err, ErrUnmounted)
+}
+
+// Probe lists the folder and reads back a new body, and returns any error. It may hang if the disk does.
 func (s *Store) Probe() error {
 	_, err := os.ReadDir(s.dir)
-	return errors.Join(err, s.opts.Fault(false))
+	if err = errors.Join(err, s.opts.Fault(false)); err != nil {
+		return err
+	}
+	path := s.bodyPath(0) // No entry has this number, so the next start sweeps it if it stays.
+	defer func() { _ = os.Remove(path) }()
+	if s.makeBodyFolder(path) != nil || os.WriteFile(path, make([]byte, slotSize), 0o600) != nil {
+		return nil //nolint:nilerr // A disk that is full can still be read.
+	}
+	f, err := openBody(path)
+	if err != nil {
+		return err
+	}
+	defer f.Close()
+	uncache(f)
+	_, err = f.ReadAt(make([]byte, slotSize), 0)
+	return err
 }
 
 // Next returns the first entry whose ID is at least from, or ErrNotFound.

@@ -3,7 +3,6 @@ package diskstore
 import (
 	"errors"
 	"os"
-	"path/filepath"
 )
 
 // Scratch queues one write of short-lived data, which gather supplies when its turn
@@ -20,7 +19,7 @@ func (s *Store) Scratch(gather func() ([]byte, error), done func(*os.File, error
 		}
 		path := s.bodyPath(s.writer.nextNumber)
 		s.writer.nextNumber++
-		if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
+		if err := s.makeBodyFolder(path); err != nil {
 			return err
 		}
 		f, err = os.OpenFile(path, os.O_RDWR|os.O_CREATE|os.O_TRUNC, 0o600)

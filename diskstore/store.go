@@ -14,6 +14,7 @@
 package diskstore
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -40,7 +41,11 @@ type Options struct {
 	Size int64
 	// Gather is the bytes of bodies that may wait a moment for others to be written with.
 	Gather int64
-	Logger *slog.Logger
+	// OpenFiles, if set, lowers the number of bodies that are open at once to be written.
+	OpenFiles int
+	// MountPoint is where the folder's drive is mounted. By default it is where Open finds it.
+	MountPoint string
+	Logger     *slog.Logger
 	// Fault, if set, is called with each operation on the disk, and an error
 	// from it fails the operation. It lets tests break or slow the disk.
 	Fault func(write bool) error
@@ -81,6 +86,9 @@ type Store struct {
 	stalled      atomic.Int32
 	repairFailed rate.Sometimes
 	writer       writer
+	// unmounted is set, by the writer, from when it finds the drive gone until it has opened it again.
+	unmounted bool
+	remounts  atomic.Int64
 
 	// replacing keeps the contents open while they are read. The writer needs no lock to
 	// use them, since only it replaces them. They are nil while it cannot.
@@ -98,6 +106,9 @@ func Open(dir string, opts Options) (*Store, error) {
 	}
 	if opts.Fault == nil {
 		opts.Fault = func(bool) error { return nil }
+	}
+	if opts.MountPoint == "" {
+		opts.MountPoint = MountPoint(dir)
 	}
 	s := &Store{dir: dir, opts: opts, repairFailed: rate.Sometimes{Interval: time.Minute}}
 	c, live, err := s.openContents(false)
@@ -178,7 +189,7 @@ func (s *Store) lookUp(id uint64, recheck bool) (Entry, error) {
 	}
 	body, err := openBody(s.bodyPath(r.number))
 	if errors.Is(err, os.ErrNotExist) {
-		return Entry{}, fmt.Errorf("%w: %w", ErrDamaged, err)
+		return Entry{}, cmp.Or(checkMounted(s.opts.MountPoint), fmt.Errorf("%w: %w", ErrDamaged, err))
 	} else if err != nil {
 		return Entry{}, err
 	}

@@ -1,6 +1,7 @@
 package diskstore
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -168,10 +169,11 @@ func (w *writer) commit(queue []change) int {
 	}
 	b := &batch{Batch: w.store.db.NewIndexedBatch(), placed: map[uint64]uint32{}}
 	var outcomes []error
+	mostFiles := min(cmp.Or(w.store.opts.OpenFiles, maxBatchFiles), maxBatchFiles)
 	for _, c := range queue {
 		outcomes = append(outcomes, c.apply(b))
 		w.step()
-		if len(b.bodies) == maxBatchFiles || b.Len()+len(b.placed)*slotSize >= maxBatchBytes {
+		if len(b.bodies) == mostFiles || b.Len()+len(b.placed)*slotSize >= maxBatchBytes {
 			break
 		}
 	}

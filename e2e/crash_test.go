@@ -97,14 +97,16 @@ func TestSecondProcessIsRefusedAndSIGTERMExitsCleanly(t *testing.T) {
 }
 
 func TestServerOutlastsAShortageOfDescriptors(t *testing.T) {
-	origin, dir, address := generatedOrigin(t), t.TempDir(), rig.FreeAddress()
-	cmd := rig.Command("sh", "-c", `ulimit -n 60 && exec "$@"`, "sh", binary, "serve", "--origin", origin.URL, "--listen", address, "--cache-dir", dir+"/cache")
-	proxy := keep(t, fixture.Must(rig.Start(cmd, dir, address)))
+	proxy := serve(t, generatedOrigin(t).URL)
+	fixture.Must(get("http://" + proxy.Admin + "/healthz"))
+	client.CloseIdleConnections()
+	run(t, "", "prlimit", "--nofile=60:60", fmt.Sprint("--pid=", proxy.PID())) // A limit that it started with would be kept to.
 	var held []net.Conn
 	for range 100 {
-		held = append(held, fixture.Must(net.Dial("tcp", address)))
+		held = append(held, fixture.Must(net.Dial("tcp", proxy.Address)))
 	}
 	fixture.Eventually(t, "it runs out", func() bool { return strings.Contains(proxy.Output(), "too many open files") })
+	fixture.Equal(t, "the probe's status", fixture.Must(get("http://"+proxy.Admin+"/healthz")).status, 200)
 	for _, c := range held {
 		fixture.Check(t, c.Close())
 	}

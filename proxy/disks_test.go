@@ -1,6 +1,8 @@
 package proxy_test
 
 import (
+	"bytes"
+	"context"
 	"fmt"
 	"io/fs"
 	"os"
@@ -148,4 +150,64 @@ func TestRequestsAreServedWhileTheIndexIsRead(t *testing.T) {
 	fixture.Must(r.proxy.Purge(t.Context(), segmentNumber(2), true))
 	r.get(segmentNumber(1)).from("disk")
 	r.get(segmentNumber(2)).from("origin")
+}
+
+// loseBodies cuts every stored body to half its size.
+func (r *rig) loseBodies() {
+	fixture.Check(r.t, filepath.WalkDir(filepath.Join(r.opts.CacheDir, "bodies"), func(path string, d fs.DirEntry, err error) error {
+		if err == nil && !d.IsDir() {
+			err = os.Truncate(path, fixture.Must(d.Info()).Size()/2)
+		}
+		return err
+	}))
+}
+
+func TestAReplyWhoseBodyIsLostGoesOnOrIsCountedAsBroken(t *testing.T) {
+	const kept, changed = "/400000/kept.ts", "/400000/changed.ts"
+	r, origin := newSite(t, policy("lru+none", 64*mib, 0))
+	origin.set("", files)
+	for _, target := range []string{kept, changed} {
+		r.get(target)
+		r.written()
+		r.get(target).whole().from("disk")
+	}
+	origin.set(changed, serving(make([]byte, 400_000), `Etag: "2"`))
+	r.loseBodies()
+	r.get(kept).whole()
+	if got := r.get(changed); got.err == nil || !bytes.HasPrefix(contentOf(changed), got.body) {
+		t.Errorf("a reply went on with another version: %d bytes, error %v", len(got.body), got.err)
+	}
+	fixture.Eventually(t, "it is counted", func() bool { s := r.proxy.Stats(); return s.Broken == 1 && s.Statuses[2] == 5 })
+}
+
+func TestAViewerWhoLeavesIsNotABrokenReply(t *testing.T) {
+	r := newRig(t, files)
+	r.get("/15000000/a.ts").whole()
+	fixture.Check(t, fixture.Must(r.open("GET", "/15000000/a.ts", nil)).Body.Close())
+	fixture.Eventually(t, "both are counted", func() bool { s := r.proxy.Stats(); return s.Replies() == 2 })
+	fixture.Equal(t, "broken", r.proxy.Stats().Broken, 0)
+}
+
+func TestAPurgeDoesNotWaitForAStuckDisk(t *testing.T) {
+	t.Parallel()
+	drives := make([]drive, 3)
+	r := newRig(t, files, onDrives(t, drives, admission.Volume{Size: 64 * mib}))
+	for n := range 9 {
+		r.get(segmentNumber(n))
+	}
+	r.written()
+	drives[1].hangs.Lock()
+	drives[2].fails.Store(true)
+	ctx, cancel := context.WithTimeout(t.Context(), 20*time.Second)
+	defer cancel()
+	if n, err := r.proxy.Purge(ctx, "/", false); n != 9 || err != nil || ctx.Err() != nil {
+		t.Errorf("purged %d, with error %v and context %v", n, err, ctx.Err())
+	}
+	drives[1].hangs.Unlock()
+	drives[2].fails.Store(false)
+	fixture.Eventually(t, "all are back", func() bool { return r.diskStates() == "[ready ready ready]" })
+	r.restart()
+	for n := range 9 {
+		r.get(segmentNumber(n)).whole().from("origin")
+	}
 }

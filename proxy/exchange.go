@@ -48,6 +48,8 @@ type result struct {
 	wait time.Duration
 	// private is set if the reply could not have been cached.
 	private bool
+	// broken is set if the reply was cut short through no fault of its viewer.
+	broken bool
 }
 
 var exchanges = sync.Pool{New: func() any { return new(exchange) }}

@@ -142,8 +142,11 @@ func TestLimits(t *testing.T) {
 	fixture.Equal(t, "not HTTP", r.raw("hello\r\n\r\n")[:12], "HTTP/1.1 400")
 	fixture.Equal(t, "CONNECT", r.raw("CONNECT other.invalid:443 HTTP/1.1\r\nHost: h\r\nConnection: close\r\n\r\n")[:12], "HTTP/1.1 400")
 	fixture.Eventually(t, "one connection is left", func() bool { return r.proxy.Stats().Connections == 1 })
-	r.dial()
-	r.dial()
+	r.client.CloseIdleConnections()
+	fixture.Eventually(t, "none is left", func() bool { return r.proxy.Stats().Connections == 0 })
+	for range 3 {
+		r.dial()
+	}
 	fixture.Equal(t, "one too many", r.raw("")[:12], "HTTP/1.1 503")
 }
 

@@ -79,7 +79,8 @@ type Options struct {
 	// OriginTimeout bounds each wait for the origin, and ClientTimeout each wait
 	// for a viewer. Neither bounds a transfer that keeps moving.
 	OriginTimeout, ClientTimeout time.Duration
-	// MaxConnections bounds viewers' connections. Past it, they get a 503.
+	// MaxConnections bounds viewers' connections. It is lowered to fit the limit on open files. Past it, the
+	// longest idle one is closed, and if none is idle a new one gets a 503.
 	MaxConnections int
 
 	// AccessLog, if set, gets a line of JSON for each request.

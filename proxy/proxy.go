@@ -21,6 +21,7 @@ import (
 
 	"golang.org/x/time/rate"
 
+	"mproxy/internal/descriptors"
 	"mproxy/proxy/internal/access"
 	"mproxy/proxy/internal/evidence"
 	"mproxy/proxy/internal/fill"
@@ -108,7 +109,8 @@ func New(opts Options) (*Proxy, error) {
 	}
 	p.server = wire.NewServer(wire.Options{
 		Handle: p.handle, Panicked: p.reportPanic, AcceptFailed: p.acceptFailed,
-		Timeout: opts.ClientTimeout, MaxConnections: opts.MaxConnections, Balancers: opts.ProxyProtocol, Logger: opts.Logger,
+		Timeout: opts.ClientTimeout, MaxConnections: min(opts.MaxConnections, descriptors.ForViewers(descriptors.Limit(), len(disks))),
+		Balancers: opts.ProxyProtocol, Logger: opts.Logger,
 	})
 	return p, nil
 }
@@ -124,7 +126,16 @@ func (p *Proxy) ServeTLS(ln net.Listener, config *tls.Config) error {
 
 func (p *Proxy) acceptFailed(err error) {
 	p.acceptWarnings.Do(func() { p.opts.Logger.Warn("cannot accept a connection; raise the limit on open files", "error", err) })
+	if descriptors.IsShortage(err) {
+		p.freeDescriptors()
+	}
+}
+
+// freeDescriptors closes what is open only for speed: bodies, idle connections to origins, and the idlest viewer's.
+func (p *Proxy) freeDescriptors() {
 	p.store.CloseOpened()
+	p.live.Load().routes.Close()
+	p.server.CloseIdlest()
 }
 
 // Check reports what is wrong with opts, without opening the cache.
@@ -295,6 +306,9 @@ func (p *Proxy) serve(x *exchange) {
 	p.prefetchAhead(&x.Request, first)
 	src, err := p.filler.Open(&x.Request, first)
 	if err != nil {
+		if descriptors.IsShortage(err) {
+			p.freeDescriptors()
+		}
 		x.fail(err)
 		return
 	}

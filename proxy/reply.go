@@ -3,6 +3,7 @@ package proxy
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"net/http"
 	"os"
@@ -11,8 +12,10 @@ import (
 	"strings"
 	"time"
 
+	"mproxy/internal/descriptors"
 	"mproxy/internal/httpcache"
 	"mproxy/proxy/internal/decide"
+	"mproxy/proxy/internal/diskread"
 	"mproxy/proxy/internal/fill"
 	"mproxy/proxy/internal/memstore"
 	"mproxy/proxy/internal/object"
@@ -53,6 +56,7 @@ func (p *Proxy) reply(x *exchange, src *fill.Source) {
 		src.Await()
 	}
 	if err != nil {
+		x.result.broken = !wire.ViewerLeft(x.Out)
 		p.filler.Abandon(src)
 		x.Out.Abort()
 		return
@@ -174,19 +178,28 @@ func (p *Proxy) sendBody(x *exchange, src *fill.Source, span httpcache.Range) er
 		case err == nil && src.Block == object.Whole:
 			return nil
 		case err == nil:
-		case errors.Is(err, io.ErrUnexpectedEOF) && src.Body != nil:
-			p.store.Drop(src.Piece)
-			p.damageWarnings.Do(func() {
-				p.opts.Logger.Warn("a cached body was cut short on disk; its reply broke, and it will be fetched again")
-			})
-			return err
 		default:
+			if src.Body != nil {
+				err = p.dropIfLost(src, err)
+			}
 			if err := p.filler.Resume(&x.Request, src, span.First, x.result.sent > 0, err); err != nil {
 				return err
 			}
 		}
 	}
 	return nil
+}
+
+// dropIfLost drops a stored body if an error says that it cannot be read, and marks that error with fill.ErrLostBody.
+func (p *Proxy) dropIfLost(src *fill.Source, err error) error {
+	if !errors.Is(err, diskread.ErrFailed) && !errors.Is(err, io.ErrUnexpectedEOF) {
+		return err
+	}
+	p.store.Drop(src.Piece)
+	p.damageWarnings.Do(func() {
+		p.opts.Logger.Warn("a cached body is cut short or unreadable; its replies go on from the origin if they can", "error", err)
+	})
+	return fmt.Errorf("%w: %w", fill.ErrLostBody, err)
 }
 
 // refuse sends a reply of the proxy's own. It never repeats anything from the request.
@@ -233,6 +246,8 @@ func (x *exchange) fail(err error) {
 		x.refuse(http.StatusRequestTimeout, "the request's body did not arrive in time")
 	case errors.Is(err, wire.ErrViewer):
 		x.refuse(http.StatusBadRequest, "the request's body was cut short or malformed")
+	case descriptors.IsShortage(err):
+		x.refuse(http.StatusServiceUnavailable, "the proxy has reached its limit on open files")
 	case errors.Is(err, upstream.ErrTimeout):
 		x.refuse(http.StatusGatewayTimeout, "the origin did not answer in time")
 	default:

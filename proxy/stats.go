@@ -35,8 +35,10 @@ func (t Tier) String() string { return [Tiers]string{"disk", "memory", "origin",
 type Stats struct {
 	// Requests and Bytes count replies and their bodies' bytes, by Tier.
 	Requests, Bytes [Tiers]int64
-	// Statuses counts replies by the first digit of their status.
+	// Statuses counts replies by the first digit of their status. It leaves out the Broken ones, which were cut short
+	// through no fault of their viewers.
 	Statuses [6]int64
+	Broken   int64
 	// OriginRequests were sent, OriginFailures of them failed, and OriginBytes came back.
 	OriginRequests, OriginFailures, OriginBytes int64
 	// OriginTime is the total wait for headers, and OriginLatency counts the
@@ -137,9 +139,9 @@ var waitBounds = [...]time.Duration{
 }
 
 type counters struct {
-	requests, bytes               [Tiers]atomic.Int64
-	statuses                      [6]atomic.Int64
-	panics, prefetches, refreshes atomic.Int64
+	requests, bytes                       [Tiers]atomic.Int64
+	statuses                              [6]atomic.Int64
+	panics, prefetches, refreshes, broken atomic.Int64
 	// waits counts the replies that began within each of waitBounds, and not the one before.
 	waits  [len(waitBounds)]atomic.Int64
 	waited atomic.Int64
@@ -147,7 +149,11 @@ type counters struct {
 
 func (c *counters) reply(r *result) {
 	c.requests[r.tier].Add(1)
-	c.statuses[min(r.status/100, 5)].Add(1)
+	if r.broken {
+		c.broken.Add(1)
+	} else {
+		c.statuses[min(r.status/100, 5)].Add(1)
+	}
 	c.waited.Add(int64(r.wait))
 	if i, _ := slices.BinarySearch(waitBounds[:], r.wait); i < len(waitBounds) {
 		c.waits[i].Add(1)
@@ -173,6 +179,7 @@ func (p *Proxy) Stats() Stats {
 	for tier := range Tiers {
 		s.Requests[tier], s.Bytes[tier] = c.requests[tier].Load(), c.bytes[tier].Load()
 	}
+	s.Broken = c.broken.Load()
 	for class := range s.Statuses {
 		s.Statuses[class] = c.statuses[class].Load()
 	}

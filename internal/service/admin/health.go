@@ -54,11 +54,14 @@ func (h *Health) events(now, then *sample) {
 	if n := now.Errors - then.Errors; n > 0 {
 		h.warn("%d of %d replies were errors"+lately+".", n, max(now.Requests-then.Requests, n))
 	}
+	if n := now.broken - then.broken; n > 0 {
+		h.warn("%d of those were broken off after they had begun, because a disk or the origin failed.", n)
+	}
 	if n := now.OriginFailures - then.OriginFailures; n > 0 {
 		h.warn("%d of %d requests to the origin failed"+lately+".", n, max(now.originRequests-then.originRequests, n))
 	}
 	if n := now.refused - then.refused; n > 0 {
-		h.warn("%d connections were refused"+lately+"; raise max-connections.", n)
+		h.warn("%d connections were refused"+lately+"; raise max-connections, or the limit on open files.", n)
 	}
 	if n := now.unbuffered - then.unbuffered; n > 0 {
 		h.warn("%d responses went uncached"+lately+" for want of memory; raise memory-size.", n)

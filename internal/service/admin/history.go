@@ -19,21 +19,21 @@ type sample struct {
 	DiskRead    int64   `json:"disk_read_bytes"`
 	DiskWritten int64   `json:"disk_written_bytes"`
 	Requests    int64   `json:"requests"`
-	// Errors are the replies with a status of 500 or more.
+	// Errors are the replies with a status of 500 or more, and those that broke.
 	Errors         int64 `json:"errors"`
 	OriginFailures int64 `json:"origin_failures"`
 	// FirstByte is the sum of the waits until replies began.
 	FirstByte float64 `json:"first_byte_seconds"`
 
-	originRequests, refused, unbuffered, panics int64
+	originRequests, refused, unbuffered, panics, broken int64
 }
 
 func sampleOf(s *proxy.Stats) sample {
 	return sample{
 		Time: float64(time.Now().UnixMilli()) / 1000, Served: s.ServedBytes(), Origin: s.OriginBytes,
 		DiskRead: s.Cache.Disk.ReadBytes, DiskWritten: s.Cache.Disk.WrittenBytes,
-		Requests: s.Replies(), Errors: s.Statuses[5], OriginFailures: s.OriginFailures, FirstByte: s.FirstByteTime.Seconds(),
-		originRequests: s.OriginRequests, refused: s.RefusedConnections, unbuffered: s.Unbuffered, panics: s.Panics,
+		Requests: s.Replies(), Errors: s.Statuses[5] + s.Broken, OriginFailures: s.OriginFailures, FirstByte: s.FirstByteTime.Seconds(),
+		originRequests: s.OriginRequests, refused: s.RefusedConnections, unbuffered: s.Unbuffered, panics: s.Panics, broken: s.Broken,
 	}
 }
 

@@ -52,8 +52,10 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 		m.counter("requests", "Replies, by where they came from.", s.Requests[tier], "tier", tier.String())
 		m.counter("served_bytes", "Bytes of bodies sent to viewers, by where they came from.", s.Bytes[tier], "tier", tier.String())
 	}
+	const responsesHelp = "Replies, by class of status, or as broken if a disk or the origin cut them short."
+	m.counter("responses", responsesHelp, s.Broken, "class", "broken")
 	for class := 2; class < len(s.Statuses); class++ {
-		m.counter("responses", "Replies, by class of status.", s.Statuses[class], "class", strconv.Itoa(class)+"xx")
+		m.counter("responses", responsesHelp, s.Statuses[class], "class", strconv.Itoa(class)+"xx")
 	}
 	m.counter("origin_bytes", "Bytes of bodies received from origins, prefetched ones included.", s.OriginBytes)
 	m.counter("origin_requests", "Requests sent to origins.", s.OriginRequests)

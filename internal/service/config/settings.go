@@ -162,7 +162,7 @@ func (s *Settings) Flags(flags *pflag.FlagSet) {
 	flags.Var(Duration.At(&s.ShutdownTimeout), "shutdown-timeout", "time that replies get to finish on SIGTERM")
 	flags.Var(Duration.At(&s.ShutdownDelay), "shutdown-delay", "time to go on serving after SIGTERM, with /readyz failing, while balancers turn away")
 	flags.Var(Duration.At(&s.UpgradeTimeout), "upgrade-timeout", "time that the old process's replies get to finish after SIGUSR2")
-	flags.Var(Count(1, 10_000_000).At(&p.MaxConnections), "max-connections", "most viewer connections; further ones get 503")
+	flags.Var(Count(1, 10_000_000).At(&p.MaxConnections), "max-connections", "most viewer connections; past it the longest idle is closed, or else a new one gets 503")
 
 	flags.Var(file.At(&s.AccessLog), "access-log", "file for a line of JSON per request; - for standard output")
 	flags.Var(Choice("debug", "info", "warn", "error").At(&s.LogLevel), "log-level", "least severe message to log")

@@ -14,6 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"mproxy/diskstore"
+	"mproxy/internal/descriptors"
 	"mproxy/internal/units"
 	"mproxy/proxy"
 )
@@ -81,7 +82,8 @@ func isFolder(path string) bool {
 
 // Warnings returns what is likely to be a mistake, though serve would start.
 func (s *Settings) Warnings(flags *pflag.FlagSet, opts *proxy.Options, now time.Time) []string {
-	return slices.Concat(s.doubts, unknownVariables(flags), s.certificateWarnings(now), s.sizeWarnings(opts), diskWarnings(opts.Disks), s.ignored(flags), s.placeWarnings(opts))
+	return slices.Concat(s.doubts, unknownVariables(flags), s.certificateWarnings(now), s.sizeWarnings(opts), diskWarnings(opts.Disks), s.ignored(flags), s.placeWarnings(opts),
+		connectionWarnings(opts, descriptors.Limit()))
 }
 
 // unknownVariables leaves out those that the file refers to, and those that Kubernetes sets for a service named mproxy.
@@ -144,6 +146,18 @@ func (s *Settings) sizeWarnings(opts *proxy.Options) (warnings []string) {
 		}
 	}
 	return warnings
+}
+
+// connectionWarnings says when the limit on open files lowers max-connections. The default is only a generous
+// ceiling, so lowering it is worth a warning only if few connections are left.
+func connectionWarnings(opts *proxy.Options, limit int) []string {
+	const plenty = 10_000
+	fit := descriptors.ForViewers(limit, len(opts.Disks))
+	if fit >= opts.MaxConnections || opts.MaxConnections == proxy.DefaultMaxConnections && fit >= plenty {
+		return nil
+	}
+	return []string{fmt.Sprintf("max-connections is lowered from %d to %d to fit the limit of %d open files; raise that with ulimit -n or LimitNOFILE=",
+		opts.MaxConnections, fit, limit)}
 }
 
 // ignored names the settings that others make idle.

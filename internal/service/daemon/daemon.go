@@ -175,7 +175,7 @@ func (d *daemon) serve(ctx context.Context) {
 	run("tls", d.secure, func(ln net.Listener) error { return d.proxy.ServeTLS(ln, d.certificates.config()) })
 	if d.operator != nil {
 		fields = append(fields, "dashboard", "http://"+d.operator.Addr().String()+"/")
-		go func() { d.failed <- d.admin.Serve(d.operator) }()
+		go func() { d.failed <- d.admin.Serve(withReserve(d.operator)) }()
 	}
 	run("relay", d.sockets.open[relayName], d.proxy.ServeRelayed)
 	var folders []string

@@ -1,10 +1,13 @@
 package memstore
 
 import (
+	"errors"
 	"io"
 	"os"
 	"sync"
 	"sync/atomic"
+
+	"mproxy/proxy/internal/diskread"
 )
 
 // Body is a whole, unchanging body: in Data, or else in File from Offset on. It
@@ -15,6 +18,8 @@ type Body struct {
 	Offset, Size int64
 	// Whole is the body that this one is a slice of, or nil.
 	Whole *Body
+	// Disk admits the reads of File. It is nil for a memory file.
+	Disk *diskread.Gate
 
 	kept    bool // the body is already in the form that Keep returns
 	holders atomic.Int32
@@ -33,14 +38,14 @@ func Borrow(data []byte, giveBack func()) *Body {
 	return newBody(&Body{Data: data, Size: int64(len(data))}, giveBack)
 }
 
-// FromFile makes a body of a file, and closes the file when the body is freed.
-func FromFile(f *os.File, size int64) *Body {
-	return newBody(&Body{File: f, Size: size}, func() { _ = f.Close() }) // it was only read
+// FromFile makes a body of a file on a disk, and closes the file when the body is freed.
+func FromFile(f *os.File, size int64, disk *diskread.Gate) *Body {
+	return newBody(&Body{File: f, Size: size, Disk: disk}, func() { disk.Close(f) })
 }
 
 // Slice returns part of a body that is in a file, which it holds until it is freed.
 func (b *Body) Slice(offset, size int64) *Body {
-	return newBody(&Body{File: b.File, Offset: b.Offset + offset, Size: size, Whole: b}, b.Retain().Release)
+	return newBody(&Body{File: b.File, Offset: b.Offset + offset, Size: size, Whole: b, Disk: b.Disk}, b.Retain().Release)
 }
 
 // Retain adds a holder. The caller must already hold the body, or be sure that someone else does.
@@ -56,16 +61,26 @@ func (b *Body) Release() {
 	}
 }
 
-// InMemory reports whether File can be read without ever waiting for a disk.
-func (b *Body) InMemory() bool { return b.kept }
+// ReadFile fills p from a body that is in a file. A file that ends early gives io.ErrUnexpectedEOF, and a disk that
+// fails or hangs gives diskread.ErrFailed. If the bytes are for a reply that can be cut, to is its writer.
+func (b *Body) ReadFile(p []byte, offset int64, to io.Writer) error {
+	if b.Disk != nil {
+		reply, _ := to.(diskread.Cutter)
+		return b.Disk.ReadAt(b.File, p, b.Offset+offset, reply)
+	}
+	_, err := b.File.ReadAt(p, b.Offset+offset)
+	if errors.Is(err, io.EOF) {
+		return io.ErrUnexpectedEOF
+	}
+	return err
+}
 
 // WriteTo copies the whole body to w.
 func (b *Body) WriteTo(w io.Writer) (int64, error) { return b.CopyRange(w, 0, b.Size) }
 
 var copyBuffers = sync.Pool{New: func() any { return new([64 << 10]byte) }}
 
-// CopyRange copies n bytes from offset to w. A file that ends early gives
-// io.ErrUnexpectedEOF.
+// CopyRange copies n bytes from offset to w. Its errors are those of w and of ReadFile.
 func (b *Body) CopyRange(w io.Writer, offset, n int64) (int64, error) {
 	if b.File == nil {
 		written, err := w.Write(b.Data[offset : offset+n])
@@ -73,9 +88,16 @@ func (b *Body) CopyRange(w io.Writer, offset, n int64) (int64, error) {
 	}
 	buf, _ := copyBuffers.Get().(*[64 << 10]byte)
 	defer copyBuffers.Put(buf)
-	written, err := io.CopyBuffer(struct{ io.Writer }{w}, io.NewSectionReader(b.File, b.Offset+offset, n), buf[:])
-	if err == nil && written < n {
-		err = io.ErrUnexpectedEOF
+	var copied int64
+	for copied < n {
+		part := buf[:min(int64(len(buf)), n-copied)]
+		if err := b.ReadFile(part, offset+copied, w); err != nil {
+			return copied, err
+		}
+		written, err := w.Write(part)
+		if copied += int64(written); err != nil {
+			return copied, err
+		}
 	}
-	return written, err
+	return copied, nil
 }

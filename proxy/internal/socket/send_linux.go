@@ -2,12 +2,15 @@ package socket
 
 import (
 	"cmp"
+	"fmt"
 	"io"
 	"os"
 	"time"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"mproxy/proxy/internal/diskread"
 )
 
 // sending is what is left to send: the parts, and then the section.
@@ -113,16 +116,25 @@ func (o *sending) sendParts(fd uintptr) (errno unix.Errno) {
 func (o *sending) sendSection(fd uintptr) (errno unix.Errno) {
 	s := &o.section
 	var sent uintptr
-	if s.InMemory {
+	if s.Disk == nil {
 		sent, _, errno = unix.RawSyscall6(unix.SYS_SENDFILE, fd, s.File.Fd(), uintptr(unsafe.Pointer(&s.Offset)), uintptr(s.Length), 0, 0)
 	} else { // The call may wait for the disk, so the runtime must be told of it.
+		var turn *diskread.Turn
+		if turn, o.err = s.Disk.Enter(s.Reply); o.err != nil {
+			return 0
+		}
+		defer turn.Leave()
 		sent, _, errno = unix.Syscall6(unix.SYS_SENDFILE, fd, s.File.Fd(), uintptr(unsafe.Pointer(&s.Offset)), uintptr(s.Length), 0, 0)
 	}
-	if errno == 0 {
-		s.Length -= int64(sent)
-		if sent == 0 {
+	switch errno {
+	case 0:
+		if s.Length -= int64(sent); sent == 0 {
 			o.err = io.ErrUnexpectedEOF
 		}
+	case unix.EINTR, unix.EAGAIN, unix.EPIPE, unix.ECONNRESET:
+		return errno
+	default:
+		o.err = fmt.Errorf("%w: %w", ErrSendfile, errno)
 	}
-	return errno
+	return 0
 }

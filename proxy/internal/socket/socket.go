@@ -6,8 +6,11 @@
 package socket
 
 import (
+	"errors"
 	"net"
 	"os"
+
+	"mproxy/proxy/internal/diskread"
 )
 
 // Quiet returns c with cheaper reads and writes, where the system has them. Only
@@ -23,8 +26,13 @@ func Quiet(c net.Conn) net.Conn {
 type Section struct {
 	File           *os.File
 	Offset, Length int64
-	// InMemory is set for a memory file. Sending any other file may wait for a disk, even if it
+	// Disk is nil for a memory file. Sending any other file may wait for a disk, even if it
 	// was read a moment ago. If the runtime were not told of that call, the wait would stall
 	// the garbage collector, and with it every request.
-	InMemory bool
+	Disk *diskread.Gate
+	// Reply is cut if that call hangs.
+	Reply diskread.Cutter
 }
+
+// ErrSendfile marks an error that may be the file's or the connection's. All that came before the section was sent.
+var ErrSendfile = errors.New("sendfile failed")

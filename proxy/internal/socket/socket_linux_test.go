@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"mproxy/internal/testkit/fixture"
+	"mproxy/proxy/internal/diskread"
 )
 
 // pair returns both ends of a connection whose buffers are small, so that sends must wait.
@@ -36,9 +37,9 @@ func TestEverythingArrivesInOrder(t *testing.T) {
 	fixture.Check(t, c.Send([]byte("head"), content, []byte("tail")))
 	fixture.Equal(t, "written", fixture.Must(c.Write(content)), len(content))
 	want := slices.Concat([]byte("head"), content, []byte("tail"), content)
-	for _, inMemory := range []bool{false, true} {
-		fixture.Equal(t, "sent", fixture.Must(c.SendFile([]byte("file"), Section{file, 7, 2 << 20, inMemory})), 2<<20)
-		sent, err := c.SendFile(nil, Section{file, int64(len(content)) - 5, 10, inMemory})
+	for _, disk := range []*diskread.Gate{diskread.NewGate(nil), nil} {
+		fixture.Equal(t, "sent", fixture.Must(c.SendFile([]byte("file"), Section{file, 7, 2 << 20, disk, nil})), 2<<20)
+		sent, err := c.SendFile(nil, Section{file, int64(len(content)) - 5, 10, disk, nil})
 		if sent != 5 || !errors.Is(err, io.ErrUnexpectedEOF) {
 			t.Errorf("past the file's end: %d bytes, %v", sent, err)
 		}

@@ -40,7 +40,7 @@ func (s *Store) saveMissedPurge(ctx context.Context, missed []*volume, prefix st
 	s.unlock()
 	durable := false
 	for _, v := range s.volumes {
-		if !slices.Contains(missed, v) && s.isReady(v) && !v.store.Failing() && v.store.Sync(ctx) == nil {
+		if !slices.Contains(missed, v) && s.isReady(v) && !v.store.Failing() && v.sync(ctx) == nil {
 			durable = true
 		}
 	}
@@ -90,7 +90,7 @@ func (s *Store) clearMissedPurges(ctx context.Context, v *volume) {
 	s.mu.Lock()
 	prefixes := slices.Clone(v.missedPrefixes)
 	s.unlock()
-	if len(prefixes) == 0 || v.store.Sync(ctx) != nil {
+	if len(prefixes) == 0 || v.sync(ctx) != nil {
 		return
 	}
 	s.mu.Lock()

@@ -2,33 +2,47 @@ package store
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"math"
+	"math/rand/v2"
 	"syscall"
 	"time"
 
 	"mproxy/admission"
 	"mproxy/diskstore"
 	"mproxy/internal/units"
+	"mproxy/proxy/internal/diskread"
 	"mproxy/segments"
 )
 
-// This file looks after each disk: it sets the disk aside while it fails, keeps it within the room on its file
-// system, and checks it for damaged bodies.
+// This file looks after each disk: it sets the disk aside while it fails, and keeps it within the room on its
+// file system.
 
 const (
-	// diskReadTimeout is how long a request waits for a disk before it asks the origin.
-	diskReadTimeout = 2 * time.Second
+	// syncTimeout is how long upkeep waits for a disk's writes, and how long a purge waits for a disk that refuses them.
+	syncTimeout = 3 * time.Second
 	// A twentieth of the cache's size, within these bounds, is left free on the file system.
 	minFreeSpace, maxFreeSpace = 4 << 20, 1 << 30
-	// The scrubber checks up to scrubBytes each second, and counts each body as at least minScrubCharge. After a
-	// whole pass it pauses for ten times as long as the pass took, within these bounds in seconds.
-	scrubBytes, minScrubCharge       = 8 << 20, 64 << 10
-	minScrubPause, maxScrubPause int = 10, 24 * 3600
 )
 
-var errHung = errors.New("the disk does not answer")
+// sync waits up to syncTimeout for what is queued to be durable.
+func (v *volume) sync(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, syncTimeout)
+	defer cancel()
+	return v.store.Sync(ctx)
+}
+
+// watchDisks sets aside the disks that hang. It never calls a disk, so it cannot hang itself.
+func (s *Store) watchDisks(ctx context.Context) {
+	defer s.recoverPanic()
+	for len(s.volumes) > 0 && sleep(ctx, diskread.WatchInterval) {
+		for _, v := range s.volumes {
+			if hung := v.gate.Watch(); s.isReady(v) && (hung || v.store.Hung()) {
+				s.setTrouble(v, diskread.ErrHung)
+			}
+		}
+	}
+}
 
 func (s *Store) setTrouble(v *volume, err error) {
 	s.mu.Lock()
@@ -39,22 +53,23 @@ func (s *Store) setTrouble(v *volume, err error) {
 func (s *Store) setAside(v *volume, err error) {
 	if v.ready() {
 		go s.opts.Logger.Error("a disk is set aside until it works", "dir", v.Path, "error", err) // off the lock
+		s.opened.Purge()                                                                          // Open bodies would keep an unmounted drive busy.
 	}
 	v.trouble = err
 	s.controller.SetVolumeFailing(v.index, true)
 }
 
-// checkHealth sets aside a disk that hangs. Once a disk works again, it applies the purges that the disk missed
+// checkHealth sets aside a disk that is not mounted. Once a disk works again, it applies the purges that the disk missed
 // and returns it to service. It reports whether the disk is ready.
 func (s *Store) checkHealth(ctx context.Context, v *volume) bool {
-	if v.store.Hung() {
-		s.setTrouble(v, errHung)
+	if err := v.call(v.store.CheckMount); diskstore.IsFault(err) {
+		s.setTrouble(v, err)
 		return false
 	}
-	if s.volumeStats(v).Problem == "" {
+	if s.volumeStats(v).Problem == "" && v.remounts == v.store.Remounts() {
 		return true
 	}
-	if v.store.Probe() != nil || v.store.Sync(ctx) != nil {
+	if !s.works(ctx, v) || s.dropStrays(v) != nil {
 		return false
 	}
 	for pending, done := s.tryMarkReady(v); !done; pending, done = s.tryMarkReady(v) {
@@ -65,6 +80,46 @@ func (s *Store) checkHealth(ctx context.Context, v *volume) bool {
 	}
 	s.opts.Logger.Info("a disk works again", "dir", v.Path)
 	return true
+}
+
+// works reports whether a disk takes writes, and gives back both a new body and an old one.
+func (s *Store) works(ctx context.Context, v *volume) bool {
+	if v.gate.Hung() || v.store.Hung() || v.store.Stalled() || v.sync(ctx) != nil || v.call(v.store.Probe) != nil {
+		return false
+	}
+	e, err := v.store.Next(rand.Uint64())
+	if err != nil {
+		e, err = v.store.Next(0)
+	}
+	if err != nil {
+		return !diskstore.IsFault(err)
+	}
+	return s.verify(v, new(s.leaseOf(segments.ID(e.ID)))) == nil
+}
+
+func (s *Store) leaseOf(id segments.ID) Lease {
+	s.mu.Lock()
+	defer s.unlock()
+	return Lease{id: id, stamp: *s.stamp(id)}
+}
+
+// dropStrays removes, from a drive that has been mounted again, the entries that were dropped while it was away.
+func (s *Store) dropStrays(v *volume) error {
+	remounts := v.store.Remounts()
+	if remounts == v.remounts {
+		return nil
+	}
+	err := v.store.Scan(func(e diskstore.Summary) {
+		s.mu.Lock()
+		defer s.unlock()
+		if s.controller.VolumeOf(segments.ID(e.ID)) != v.index {
+			v.store.Remove(e.ID)
+		}
+	})
+	if err == nil {
+		v.remounts = remounts
+	}
+	return err
 }
 
 // tryMarkReady marks a disk as ready if it has no pending purges. Otherwise it hands them to the caller to apply.
@@ -97,7 +152,7 @@ func (s *Store) fitToFileSystem(ctx context.Context, v *volume) {
 		return int64(fs.Bavail)*int64(fs.Bsize) - spare //nolint:unconvert // their types vary by system
 	}
 	if room() < 0 && !v.store.Failing() { // evicted bodies may not have been deleted yet
-		_ = v.store.Sync(ctx) // a failure shows in Failing
+		_ = v.sync(ctx) // a failure shows in Failing
 	}
 	target := min(max(before.Size-s.volumeStats(v).written()-room(), usual), before.Size)
 	if before.Overhead == usual && target > usual+spare {
@@ -121,51 +176,14 @@ func (s *Store) shrinkTowards(v *volume, target int64) bool {
 	return step == target
 }
 
-// scrubber tracks the progress of checking a disk for damaged bodies.
-type scrubber struct {
-	next uint64
-	// elapsed is the seconds spent on this pass, and pause the seconds left before the next pass.
-	elapsed, pause int
-}
-
-// scrub checks the next few bodies, as long as the disk has unused bandwidth in its budget.
-func (s *Store) scrub(v *volume, at *scrubber) {
-	if at.pause--; at.pause > 0 {
-		return
+// call makes a call to the disk in a turn at its gate, so that a hang is noticed.
+func (v *volume) call(read func() error) error {
+	turn, err := v.gate.Enter(nil)
+	if err != nil {
+		return err
 	}
-	at.elapsed++
-	for left := int64(scrubBytes); left > 0; {
-		e, err := v.store.Next(at.next)
-		if err != nil {
-			*at = scrubber{pause: min(max(10*at.elapsed, minScrubPause), maxScrubPause)}
-			return
-		}
-		lease, idle := s.readIfIdle(v, e)
-		if !idle {
-			return
-		}
-		if err := v.store.Verify(e.ID); errors.Is(err, diskstore.ErrDamaged) && s.dropDamaged(&lease) {
-			s.warn("a cached body is damaged; it will be fetched again", err)
-		}
-		at.next, left = e.ID+1, left-max(e.Size, minScrubCharge)
-	}
-}
-
-func (s *Store) readIfIdle(v *volume, e diskstore.Summary) (Lease, bool) {
-	s.mu.Lock()
-	defer s.unlock()
-	id := segments.ID(e.ID)
-	return Lease{id: id, stamp: *s.stamp(id)}, s.controller.ReadIfIdle(v.index, Seconds(s.opts.Now()), e.Size)
-}
-
-func (s *Store) dropDamaged(l *Lease) bool {
-	s.mu.Lock()
-	defer s.unlock()
-	if _, replaced := s.unwritten[l.id]; replaced || s.overtaken(l) || s.controller.VolumeOf(l.id) < 0 {
-		return false
-	}
-	s.forget(l.id)
-	return true
+	defer turn.Leave()
+	return read()
 }
 
 // DiskStats are one disk's state and running totals.

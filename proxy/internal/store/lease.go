@@ -3,11 +3,11 @@ package store
 import (
 	"errors"
 	"slices"
-	"syscall"
 	"time"
 
 	"mproxy/admission"
 	"mproxy/diskstore"
+	"mproxy/proxy/internal/diskread"
 	"mproxy/proxy/internal/object"
 	"mproxy/segments"
 )
@@ -44,7 +44,7 @@ func (s *Store) Find(piece object.Piece) Lease {
 	if l.Object != nil || l.Level != admission.Disk {
 		return l
 	}
-	e, err := openWithin(l.volume.store, l.id)
+	e, err := openWithin(l.volume, l.id)
 	if problem := s.finishOpening(&l, piece, e, err); problem != "" {
 		s.warn(problem, err)
 	}
@@ -115,7 +115,7 @@ func (s *Store) finishOpening(l *Lease, piece object.Piece, e Entry, err error) 
 	case errors.Is(err, diskstore.ErrNotFound), errors.Is(err, diskstore.ErrDamaged), errors.Is(err, object.ErrUnreadable):
 		s.forget(l.id)
 		return "a cached body is damaged; fetching it again"
-	case errors.Is(err, errHung), errors.Is(err, syscall.EIO):
+	case errors.Is(err, diskread.ErrHung), diskstore.IsFault(err):
 		s.setAside(l.volume, err)
 		s.forget(l.id)
 	default: // the entry may be sound and the process short of descriptors

@@ -4,7 +4,7 @@ import (
 	"sync"
 	"time"
 
-	"mproxy/diskstore"
+	"mproxy/proxy/internal/diskread"
 	"mproxy/proxy/internal/memstore"
 	"mproxy/proxy/internal/object"
 	"mproxy/segments"
@@ -28,25 +28,30 @@ var openers sync.Pool
 func newOpener() *opener {
 	w, ok := openers.Get().(*opener)
 	if !ok {
-		return &opener{done: make(chan openResult, 1), timeout: time.NewTimer(diskReadTimeout)}
+		return &opener{done: make(chan openResult, 1), timeout: time.NewTimer(diskread.Timeout)}
 	}
-	w.timeout.Reset(diskReadTimeout)
+	w.timeout.Reset(diskread.Timeout)
 	return w
 }
 
-func (w *opener) run(disk *diskstore.Store, id segments.ID) {
+func (w *opener) run(v *volume, turn *diskread.Turn, id segments.ID) {
 	var o openResult
 	defer func() {
 		o.panicked = recover()
+		turn.Leave()
 		w.done <- o
 	}()
-	o.Entry, o.err = open(disk, id)
+	o.Entry, o.err = open(v, id)
 }
 
-// openWithin is like open, but returns errHung if the disk does not answer within diskReadTimeout.
-func openWithin(disk *diskstore.Store, id segments.ID) (Entry, error) {
+// openWithin is like open, but returns diskread.ErrHung if the disk does not answer in time.
+func openWithin(v *volume, id segments.ID) (Entry, error) {
+	turn, err := v.gate.Enter(nil)
+	if err != nil {
+		return Entry{}, err
+	}
 	w := newOpener()
-	go w.run(disk, id)
+	go w.run(v, turn, id)
 	select {
 	case o := <-w.done:
 		w.timeout.Stop()
@@ -61,18 +66,18 @@ func openWithin(disk *diskstore.Store, id segments.ID) (Entry, error) {
 				o.Body.Release()
 			}
 		}()
-		return Entry{}, errHung
+		return Entry{}, diskread.ErrHung
 	}
 }
 
-func open(disk *diskstore.Store, id segments.ID) (Entry, error) {
-	stored, err := disk.Get(uint64(id))
+func open(v *volume, id segments.ID) (Entry, error) {
+	stored, err := v.store.Get(uint64(id))
 	if err != nil {
 		return Entry{}, err
 	}
 	body := memstore.Borrow(stored.Data, stored.Recycle)
 	if stored.Body != nil {
-		body = memstore.FromFile(stored.Body, stored.Size)
+		body = memstore.FromFile(stored.Body, stored.Size, v.gate)
 	}
 	o, err := object.Decode(stored.Meta)
 	if err != nil {

@@ -12,6 +12,7 @@ import (
 
 	"mproxy/admission"
 	"mproxy/diskstore"
+	"mproxy/proxy/internal/diskread"
 	"mproxy/proxy/internal/object"
 	"mproxy/segments"
 )
@@ -22,9 +23,14 @@ const (
 	maxPendingKeys, maxPendingPrefixes = 100_000, 100
 	// invalidateTimeout is how long a request that changes a URL waits for the disk to drop the old body.
 	invalidateTimeout = time.Second
+	// openPatience is how long a purge waits for a disk that is being opened.
+	openPatience = 10 * time.Second
 )
 
-var errNoDisk = errors.New("a cache folder is not open or is set aside")
+var (
+	errNoDisk   = errors.New("a cache folder is not open or is set aside")
+	errNoWrites = errors.New("the disk takes no writes")
+)
 
 // Selection is the keys that start with Prefix, or only the one that equals it.
 type Selection struct {
@@ -91,6 +97,9 @@ func (s *Store) Purge(ctx context.Context, sel Selection) (int, error) {
 	p := &purge{sel, map[segments.ID]bool{}}
 	defer s.endPurge(&p.Selection)
 	s.beginPurge(p)
+	began := time.Now()
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
 	outcomes := make([]chan error, len(s.volumes))
 	for i, v := range s.volumes {
 		outcomes[i] = make(chan error, 1)
@@ -99,14 +108,8 @@ func (s *Store) Purge(ctx context.Context, sel Selection) (int, error) {
 	var err error
 	var missed []*volume
 	for i, v := range s.volumes {
-		select {
-		case outcome := <-outcomes[i]:
-			if outcome != nil {
-				err, missed = errors.Join(err, outcome), append(missed, v)
-			}
-		case <-ctx.Done():
-			err, missed = errors.Join(err, ctx.Err()), append(missed, v)
-			s.deferPurge(v, sel)
+		if outcome := s.awaitPurge(ctx, v, sel, outcomes[i], began); outcome != nil {
+			err, missed = errors.Join(err, fmt.Errorf("%s: %w", v.Path, outcome)), append(missed, v)
 		}
 	}
 	if err != nil && s.saveMissedPurge(ctx, missed, sel.Prefix) {
@@ -118,6 +121,38 @@ func (s *Store) Purge(ctx context.Context, sel Selection) (int, error) {
 		return len(p.dropped), fmt.Errorf("the purge is not durable, so repeat it once the disk works: %w", err)
 	}
 	return len(p.dropped), nil
+}
+
+// awaitPurge returns the outcome of a disk's part in a purge. It gives up on a disk that is stuck, which then gets
+// the purge when it returns.
+func (s *Store) awaitPurge(ctx context.Context, v *volume, sel Selection, outcome <-chan error, began time.Time) (err error) {
+	for err == nil {
+		select {
+		case err := <-outcome:
+			return err
+		case <-ctx.Done():
+			err = ctx.Err()
+		case <-time.After(diskread.WatchInterval):
+			err = s.whyStuck(v, time.Since(began))
+		}
+	}
+	s.deferPurge(v, sel)
+	return err
+}
+
+// whyStuck returns why a disk is not worth waiting for any longer, or nil.
+func (s *Store) whyStuck(v *volume, waited time.Duration) error {
+	s.mu.Lock()
+	defer s.unlock()
+	switch {
+	case v.trouble != nil:
+		return v.trouble
+	case !v.loaded && waited > openPatience:
+		return errNoDisk
+	case v.loaded && waited > syncTimeout && v.store.Stalled():
+		return errNoWrites
+	}
+	return nil
 }
 
 // beginPurge drops what is known without reading a disk. Until endPurge, nothing
@@ -202,14 +237,19 @@ func (s *Store) deferPurge(v *volume, sel Selection) {
 	defer s.unlock()
 	if v.loaded && !sel.Exact {
 		v.pending.add(sel)
-		s.setAside(v, cmp.Or(v.trouble, errHung))
+		s.setAside(v, cmp.Or(v.trouble, errMissedPurge))
 	}
 }
 
 // eraseFrom drops the entries of a disk that have a prefix and are chosen. p may be nil.
 func (s *Store) eraseFrom(v *volume, prefix string, chosen func(diskstore.Summary) bool, p *purge) error {
-	return v.store.Find(prefix, func(e diskstore.Summary) {
-		if chosen(e) {
+	turn, err := v.gate.Enter(nil)
+	if err != nil {
+		return err
+	}
+	defer turn.Leave()
+	return v.store.Find("", func(e diskstore.Summary) {
+		if turn.Progress(); strings.HasPrefix(e.Key, prefix) && chosen(e) {
 			s.mu.Lock()
 			defer s.unlock()
 			s.erase(segments.ID(e.ID), p)

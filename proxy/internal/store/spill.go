@@ -50,7 +50,7 @@ func (b *spillBatch) written(f *os.File, err error) {
 	b.volume.unwrittenBytes -= b.size
 	var file *memstore.Body
 	if err == nil {
-		file = memstore.FromFile(f, b.size)
+		file = memstore.FromFile(f, b.size, b.volume.gate)
 		s.release(file)
 	}
 	offset := int64(0)
@@ -80,7 +80,7 @@ func (r *readAhead) from(b *memstore.Body) (*memstore.Body, error) {
 	}
 	if r.whole != b.Whole {
 		r.whole, r.data = nil, make([]byte, b.Whole.Size)
-		if _, err := b.File.ReadAt(r.data, 0); err != nil {
+		if err := b.Whole.ReadFile(r.data, 0, nil); err != nil {
 			return nil, err
 		}
 		r.whole = b.Whole

@@ -9,14 +9,15 @@ import (
 	"log/slog"
 	"runtime"
 	"sync"
-	"syscall"
 	"time"
 
 	"golang.org/x/time/rate"
 
 	"mproxy/admission"
 	"mproxy/diskstore"
+	"mproxy/internal/descriptors"
 	"mproxy/internal/lru"
+	"mproxy/proxy/internal/diskread"
 	"mproxy/proxy/internal/memstore"
 	"mproxy/proxy/internal/object"
 	"mproxy/segments"
@@ -127,13 +128,14 @@ func Open(opts Options) (*Store, error) {
 	}
 	// Slow viewers hold on to buffers, and must not squeeze out the whole tier.
 	s.memory = memstore.New(memstore.Options{Limit: cfg.MemorySize + workingFloor, BufferLimit: cfg.MemorySize/2 + workingFloor, Reclaim: s.reclaim})
-	s.opened = lru.New(min(openedPerCore*cores, max(descriptorLimit()/4, 2*openedPerCore)), func(_ segments.ID, e Entry) { s.release(e.Body) })
+	s.opened = lru.New(min(openedPerCore*cores, descriptors.ForOpenBodies(descriptors.Limit())), func(_ segments.ID, e Entry) { s.release(e.Body) })
 	s.unmanaged = lru.New(10*maxRemembered, func(_ segments.ID, e Entry) {
 		s.unmanagedBytes -= e.Footprint() + e.Body.Size
 		s.release(e.Body)
 	})
 	for i := 0; i < len(opts.Disks) && cfg.Disk != nil; i++ {
 		v := &volume{Disk: opts.Disks[i], index: i, tried: make(chan struct{})}
+		v.gate = diskread.NewGate(func(err error) { s.setTrouble(v, err) })
 		v.notes, v.notesRead = context.WithCancel(context.Background())
 		s.volumes = append(s.volumes, v)
 		s.controller.SetVolumeOverhead(i, cfg.Volumes[i].Size) // until it is open
@@ -145,14 +147,8 @@ func Open(opts Options) (*Store, error) {
 		return nil, errors.Join(err, s.Close())
 	}
 	s.background.Go(func() { s.runUpkeep(ctx) })
+	s.background.Go(func() { s.watchDisks(ctx) })
 	return s, nil
-}
-
-// descriptorLimit returns how many files the process may have open, or zero if that is unknown.
-func descriptorLimit() int {
-	var limit syscall.Rlimit
-	_ = syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit) // it stays zero
-	return int(min(limit.Cur, 1<<30))
 }
 
 func cost(level admission.Level, size int64) int64 {

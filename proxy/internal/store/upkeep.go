@@ -9,6 +9,7 @@ import (
 
 	"mproxy/admission"
 	"mproxy/diskstore"
+	"mproxy/proxy/internal/diskread"
 )
 
 // upkeepInterval is how often the controller's clock advances in an idle cache, and how often checkpoints are
@@ -102,7 +103,7 @@ func (s *Store) Close() error {
 	}()
 	select {
 	case <-stopped:
-	case <-time.After(diskReadTimeout): // a disk hangs
+	case <-time.After(diskread.Timeout): // a disk hangs
 	}
 	return errors.Join(err, s.memory.Close())
 }

@@ -10,6 +10,8 @@ import (
 
 	"mproxy/admission"
 	"mproxy/diskstore"
+	"mproxy/internal/descriptors"
+	"mproxy/proxy/internal/diskread"
 	"mproxy/proxy/internal/object"
 	"mproxy/segments"
 )
@@ -32,10 +34,15 @@ type Disk struct {
 	Fault func(write bool) error
 }
 
-// volume is the store's state for one disk. The store's lock guards all but Disk, index, tried and notes.
+// volume is the store's state for one disk. The store's lock guards the fields from store on.
 type volume struct {
 	Disk
 	index int
+	gate  *diskread.Gate
+	// mountPoint is where its drive was at the start, and remounts is the store's count of them when it was last
+	// taken back. Only the disk's own goroutine uses them.
+	mountPoint string
+	remounts   int64
 	// tried is closed when the first attempt to open the disk has ended. failure is that attempt's error.
 	tried   chan struct{}
 	failure error
@@ -104,6 +111,7 @@ func (s *Store) AwaitDisks(ctx context.Context) {
 // up the others.
 func (s *Store) runDisk(ctx context.Context, v *volume) {
 	defer s.recoverPanic()
+	v.mountPoint = diskstore.MountPoint(v.Path)
 	v.failure = s.openDisk(ctx, v, true)
 	v.notesRead()
 	close(v.tried)
@@ -145,6 +153,7 @@ func sleep(ctx context.Context, d time.Duration) bool {
 func (s *Store) openDisk(ctx context.Context, v *volume, first bool) error {
 	gather := min(max(s.opts.Cache.MemorySize/16, minWriteBatch), maxWriteBatch) / int64(len(s.volumes))
 	opts := diskstore.Options{Size: s.opts.Cache.Volumes[v.index].Size, Gather: gather, Logger: s.opts.Logger, Fault: v.Fault}
+	opts.MountPoint, opts.OpenFiles = v.mountPoint, max(descriptors.ForWrites(descriptors.Limit())/len(s.volumes), 1)
 	disk, err := diskstore.Open(v.Path, opts)
 	waiting, cancel := context.WithTimeout(ctx, maxAwait)
 	defer cancel()

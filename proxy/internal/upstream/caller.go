@@ -12,6 +12,7 @@ import (
 
 	"golang.org/x/time/rate"
 
+	"mproxy/internal/descriptors"
 	"mproxy/internal/httpcache"
 	"mproxy/internal/syntax"
 	"mproxy/proxy/internal/wire"
@@ -65,6 +66,9 @@ func (c *Caller) Call(ctx context.Context, route *Route, r Request) (*http.Respo
 	start := time.Now()
 	resp, err := route.client.do(ctx, &r)
 	latency := time.Since(start)
+	if descriptors.IsShortage(err) {
+		c.warnings.Do(func() { c.log.Warn("no descriptor is left for a fetch; raise the limit on open files", "error", err) })
+	}
 	if route.client.isNoFaultOfTheOrigin(ctx, &r, err, latency) {
 		return nil, err
 	}

@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"mproxy/internal/descriptors"
 	"mproxy/proxy/internal/wire"
 )
 
@@ -84,8 +85,9 @@ func (d *download) Close() error {
 	return d.body.Close()
 }
 
-// isNoFaultOfTheOrigin reports whether a request ended because of its viewer. A hang-up after a fifth of the timeout
-// counts against the server. Otherwise a server that stalls would never be left while players give up before the timeout.
+// isNoFaultOfTheOrigin reports whether a request ended because of its viewer, or for want of descriptors.
+// A hang-up after a fifth of the timeout counts against the server. Otherwise a server that stalls
+// would never be left while players give up before the timeout.
 func (c *client) isNoFaultOfTheOrigin(ctx context.Context, r *Request, err error, waited time.Duration) bool {
-	return errors.Is(err, wire.ErrViewer) || err != nil && ctx.Err() != nil && (r.Held || waited < c.origin.Timeout/5)
+	return errors.Is(err, wire.ErrViewer) || descriptors.IsShortage(err) || err != nil && ctx.Err() != nil && (r.Held || waited < c.origin.Timeout/5)
 }

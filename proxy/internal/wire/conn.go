@@ -37,6 +37,11 @@ type conn struct {
 	busy atomic.Bool
 	// idleSince is when Shutdown first saw it idle.
 	idleSince time.Time
+	// restingSince is the uptime at which it was accepted or its last request ended, unless it is working or evicted.
+	restingSince atomic.Int64
+	acceptedAt   int64
+	// cut is set once a reply has been broken because its disk hangs.
+	cut atomic.Bool
 	// lastHost is the previous request's host. Reusing it saves an allocation.
 	lastHost string
 
@@ -204,10 +209,7 @@ func (c *conn) Send(body *memstore.Body, offset, n int64) (sent int64, err error
 	} else if body.File == nil || c.socket == nil || c.chunked || c.err != nil {
 		return body.CopyRange(c, offset, n)
 	}
-	c.beginSending()
-	defer c.endSending()
-	sent, c.err = c.socket.SendFile(c.pending, socket.Section{File: body.File, Offset: body.Offset + offset, Length: n, InMemory: body.InMemory()})
-	return sent, c.err
+	return c.sendFile(body, offset, n)
 }
 
 func (c *conn) Flush() {
@@ -297,6 +299,7 @@ func (s *Server) newConn(raw net.Conn, config *tls.Config) *conn {
 		}
 		c.Conn = tls.Server(c.gather, config)
 	}
-	c.peer = addressOf(raw.RemoteAddr())
+	c.peer, c.acceptedAt = addressOf(raw.RemoteAddr()), uptime()
+	c.restingSince.Store(c.acceptedAt)
 	return c
 }

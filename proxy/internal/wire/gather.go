@@ -1,7 +1,6 @@
 package wire
 
 import (
-	"errors"
 	"io"
 	"net"
 	"sync"
@@ -145,9 +144,7 @@ func (g *gatherer) sendSlices(w io.Writer, body *memstore.Body, offset, n int64)
 	for sent < n && err == nil {
 		buffer := getBuffer(g.quick())
 		slice := (*buffer)[:min(int64(cap(*buffer)), largeSlice, n-sent)]
-		if _, err = body.File.ReadAt(slice, body.Offset+offset+sent); errors.Is(err, io.EOF) {
-			err = io.ErrUnexpectedEOF
-		} else if err == nil {
+		if err = body.ReadFile(slice, offset+sent, w); err == nil {
 			_, err = w.Write(slice)
 			sent += int64(len(slice))
 		}

@@ -53,8 +53,17 @@ func beginExchange(ctx *fasthttp.RequestCtx) *conn {
 
 func (s *Server) serveHTTP1(ctx *fasthttp.RequestCtx) {
 	c, h := beginExchange(ctx), &ctx.Request.Header
+	if !c.beginWork() {
+		ctx.SetConnectionClose()
+		return
+	}
 	c.busy.Store(true)
-	defer func() { c.busy.Store(c.hijacked != nil) }()
+	defer func() {
+		if c.hijacked == nil {
+			c.busy.Store(false)
+			c.rest()
+		}
+	}()
 	r := &c.request
 	*r = Request{Method: http.MethodGet, Peer: c.peer, Header: rawheader.New(h.RawHeaders())}
 	if !h.IsGet() {

@@ -10,6 +10,7 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"mproxy/proxy/internal/memstore"
@@ -58,11 +59,16 @@ func (h *http2Server) init(s *Server) {
 			return context.WithValue(ctx, connKey{}, state)
 		},
 		ConnState: func(c net.Conn, state http.ConnState) {
-			if state != http.StateClosed {
-				return
-			}
-			if value, ok := h.open.LoadAndDelete(c); ok {
-				close(value.(http2Conn).done)
+			value, _ := h.open.Load(c)
+			switch open, ok := value.(http2Conn); {
+			case !ok:
+			case state == http.StateActive:
+				open.beginWork()
+			case state == http.StateIdle:
+				open.rest()
+			case state == http.StateClosed:
+				h.open.Delete(c)
+				close(open.done)
 			}
 		},
 	}
@@ -151,6 +157,9 @@ type http2Writer struct {
 	// left counts the bytes of the body still to come. It is negative if the length is unknown.
 	left    int64
 	aborted bool
+	// failed is set once a write has failed, and cut once the stream has been reset because its disk hangs.
+	failed bool
+	cut    atomic.Bool
 	// streamEnded is nil for a request that must go on without its viewer.
 	serverEnded, streamEnded context.Context
 	// eitherEnded is made by the first call to Context.
@@ -203,9 +212,14 @@ func (r *http2Writer) Head(status int, fields []byte, length int64) {
 
 // Write gives each slice its own deadline, and leaves none running while the origin is awaited.
 func (r *http2Writer) Write(p []byte) (written int, err error) {
+	defer func() { r.failed = r.failed || err != nil }()
 	// net/http buffers a last piece this small, and sends it together with the end of the stream.
 	const buffered = 4 << 10
 	if r.left -= int64(len(p)); r.left == 0 && len(p) < buffered {
+		// The deadline outlasts the handler, and ends with the stream.
+		if err := r.control.SetWriteDeadline(time.Now().Add(r.timeout)); err != nil {
+			return 0, err
+		}
 		r.gather.expect(len(p), true)
 		return r.w.Write(p)
 	}

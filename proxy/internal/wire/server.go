@@ -42,6 +42,9 @@ type Server struct {
 		sync.Mutex
 		listeners []net.Listener
 		conns     map[*conn]struct{}
+		// idlers are the next to be closed for room. They are not searched for again before the uptime nextSearch.
+		idlers     []idler
+		nextSearch int64
 	}
 }
 
@@ -84,7 +87,11 @@ func (s *Server) accept(ln net.Listener, config *tls.Config, proxied func(netip.
 			continue
 		}
 		c := s.newConn(raw, config)
-		if !s.track(c) {
+		admitted := s.track(c)
+		for !admitted && !s.closing.Load() && s.CloseIdlest() {
+			admitted = s.track(c)
+		}
+		if !admitted {
 			s.refused.Add(1)
 			_ = raw.SetWriteDeadline(time.Now().Add(acceptBackoff))
 			if c.tcp == c.Conn { // A TLS client could not read this without a handshake.
