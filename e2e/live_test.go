@@ -60,6 +60,6 @@ func TestFiveHundredViewersCauseOneRequestPerSegment(t *testing.T) {
 		fixture.Equal(t, "requests for "+path, n, 1)
 	}
 	t.Logf("%d segments", len(fetches))
-	fixture.Equal(t, "at most one audit in 10 s", audits <= 1+int(time.Since(start)/(10*time.Second)), true)
+	fixture.Equal(t, "at most one audit in 10 s, and one in 1,000 hits", audits <= 1+len(fetches)*viewers/1000+int(time.Since(start)/(10*time.Second)), true)
 	fixture.Equal(t, "bytes on disk", bytesUnder(proxy.Dir+"/cache/bodies/*/*", time.Time{}), 0)
 }

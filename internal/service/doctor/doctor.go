@@ -102,7 +102,7 @@ func trialOptions(args []string) (proxy.Options, error) {
 	return opts, err
 }
 
-// try returns how many segments a second viewer gets from the cache.
+// try returns how many segments a later viewer gets from the cache.
 func try(ctx context.Context, start *url.URL, opts proxy.Options) (hits int, err error) {
 	p, err := proxy.New(opts)
 	if err != nil {
@@ -117,7 +117,7 @@ func try(ctx context.Context, start *url.URL, opts proxy.Options) (hits int, err
 	through := *start
 	through.Scheme, through.Host = "http", ln.Addr().String()
 	var played *playback
-	for range 2 {
+	for range 3 { // The second playback may be spent on second opinions.
 		if played, err = newViewer(&through, nil, opts.Origins[0].TLS).play(ctx, through.String(), played); err != nil {
 			return 0, ctx.Err() // a title that does not play gets no hits
 		}

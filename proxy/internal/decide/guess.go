@@ -172,9 +172,7 @@ func (s *State) agree(r *evidence.Record, o *object.Object, proven, crowded bool
 	viewer, first := s.asker(), o.Guess.Asker
 	r.AcrossAddresses = r.AcrossAddresses || viewer.Address != first.Address
 	if !areAlike(r, viewer, first) {
-		if r.Meetings, r.Disappearances = r.Meetings+1, 0; crowded {
-			r.RestsUntil = s.Now.Add(crowdRest).UnixNano()
-		}
+		r.Meetings, r.Disappearances = r.Meetings+1, 0
 		// Two kinds that agree with each other need not agree with those that were met before.
 		if !slices.Contains(r.Viewers, viewer.Kind) && !slices.Contains(r.Viewers, first.Kind) {
 			r.Viewers = nil
@@ -184,6 +182,8 @@ func (s *State) agree(r *evidence.Record, o *object.Object, proven, crowded bool
 	}
 	if r.Meetings >= manyViewers {
 		r.RestsUntil = s.Now.Add(usualRest).UnixNano()
+	} else if crowded && (viewer.Kind != first.Kind || viewer.Address != first.Address) {
+		r.RestsUntil = s.Now.Add(crowdRest).UnixNano()
 	}
 }
 

@@ -70,6 +70,7 @@ type Filler struct {
 	transfers          transfers
 	guessedHits        hitCounts
 	auditBudget        auditBudget
+	turns              turns
 	refutationWarnings *rate.Limiter
 	// parsing bounds the number of large manifests that are parsed at once.
 	parsing          chan struct{}
@@ -81,6 +82,7 @@ func New(opts Options) *Filler {
 	return &Filler{
 		opts: opts, store: opts.Store, facts: opts.Facts, started: opts.Now().UnixNano(),
 		transfers:          transfers{parked: map[segments.ID]*transfer{}, readers: map[segments.ID]int{}},
+		turns:              turns{current: map[segments.ID]*turn{}},
 		refutationWarnings: rate.NewLimiter(1, 20),
 		parsing:            make(chan struct{}, 2), manifestWarnings: rate.Sometimes{Interval: time.Minute},
 	}

@@ -69,7 +69,7 @@ func (f *Filler) askAsStranger(r *Request, e store.Entry) []evidence.Fact {
 		same := resp.StatusCode == http.StatusOK && e.Body != nil && f.compareManifest(r, resp, e).Outcome == decide.Same
 		facts := []evidence.Fact{r.JudgeStranger(o, resp.StatusCode, same)}
 		if s := f.State(r); same && s.TestFor(o, false) == decide.SecondOpinion { // The one request serves for both.
-			facts = append(facts, s.Conclude(o, decide.Finding{Outcome: decide.Same}, f.guessedHits.of(o).Load() != hits))
+			facts = append(facts, s.Conclude(o, decide.Finding{Outcome: decide.Same}, f.guessedHits.of(o).Swap(0) != hits))
 		}
 		return facts
 	}

@@ -20,11 +20,11 @@ import (
 const (
 	// auditEvery is how many guessed hits there are to each audit.
 	auditEvery = 1000
-	// A trial holds up its family for no longer than trialPatience and three of the origin's usual delays.
+	// A trial holds up the other URLs of its family for no longer than trialPatience and three of the origin's usual delays.
 	trialPatience = 500 * time.Millisecond
 )
 
-// hitCounts counts the guessed hits of each family. Families that meet in one slot share its audits.
+// hitCounts counts the guessed hits of each family since its last trial. Families that meet in one slot share its audits.
 type hitCounts [4096]atomic.Uint32
 
 func (c *hitCounts) of(o *object.Object) *atomic.Uint32 {
@@ -56,12 +56,10 @@ type trial struct {
 	piece     object.Piece
 	onlyStart bool
 	// hits is the family's count at the start.
-	hits uint32
-	// finish releases the viewers who wait for the verdict.
-	finish  func()
-	overdue *time.Timer
-	ended   sync.Once
-	agreed  atomic.Bool
+	hits   uint32
+	turn   *turn
+	ended  sync.Once
+	agreed atomic.Bool
 }
 
 // vet runs the test that is due before a viewer is given an entry, and says whether the viewer may have it. If the
@@ -89,7 +87,7 @@ func (f *Filler) vet(a *attempt, e store.Entry, arriving *memstore.Reader, test 
 			return decide.Result{Mode: decide.Alone}
 		}
 		select {
-		case <-verdict:
+		case <-verdict.Done():
 		case <-f.context(a.request).Done():
 			return decide.Result{Err: f.context(a.request).Err()}
 		}
@@ -105,19 +103,20 @@ func (f *Filler) vet(a *attempt, e store.Entry, arriving *memstore.Reader, test 
 	return decide.Result{Mode: decide.BlocksAgain} // That trial has not settled this viewer's case.
 }
 
-// startTrial starts a family's trial, unless it has one. The channel is closed when the verdict has been recorded, or is
+// startTrial starts a family's trial, unless it has one. The context ends when the verdict has been recorded, or is
 // overdue. A sample is asked for at once, and a second opinion is left for the request's own fetch to complete.
-func (f *Filler) startTrial(a *attempt, e store.Entry, arriving *memstore.Reader, test decide.Test) (<-chan struct{}, *trial) {
-	verdict, finish := f.facts.Ask(decide.FamilyKey(e.Guess.Family))
-	if finish == nil {
+func (f *Filler) startTrial(a *attempt, e store.Entry, arriving *memstore.Reader, test decide.Test) (context.Context, *trial) {
+	piece := object.Piece{Base: a.Piece.Base, Block: e.Block}
+	turn, mine := f.turns.take(e.Guess.Family, piece, trialPatience+3*a.request.Route.Latency())
+	verdict := turn.verdictFor(piece)
+	if !mine {
 		return verdict, nil
 	}
 	if test != decide.Audit && a.TestFor(e.Object, e.Body == nil) <= decide.Audit { // Another trial has only just settled it.
-		finish()
+		turn.finish()
 		return verdict, nil
 	}
-	t := &trial{filler: f, request: a.request.detach(), copy: e, piece: object.Piece{Base: a.Piece.Base, Block: e.Block}, finish: sync.OnceFunc(finish)}
-	t.overdue = time.AfterFunc(trialPatience+3*a.request.Route.Latency(), t.finish)
+	t := &trial{filler: f, request: a.request.detach(), copy: e, piece: piece, turn: turn}
 	switch t.hits = f.guessedHits.of(e.Object).Load(); {
 	case e.Body != nil:
 		e.Body.Retain()
@@ -149,15 +148,14 @@ func (t *trial) end(found decide.Finding) {
 		return
 	}
 	t.ended.Do(func() {
-		defer t.finish()
-		t.overdue.Stop()
+		defer t.turn.finish()
 		f, r, o := t.filler, t.request, t.copy.Object
 		if t.copy.Body != nil {
 			defer t.copy.Body.Release()
 		}
 		r.Now = f.opts.Now()
 		s := f.State(r)
-		fact := s.Conclude(o, found, f.guessedHits.of(o).Load() != t.hits)
+		fact := s.Conclude(o, found, f.guessedHits.of(o).Swap(0) != t.hits || t.turn.joined.Load())
 		f.facts.Record(fact)
 		if t.agreed.Store(found.Outcome == decide.Same); found.Outcome != decide.Differs && found.Outcome != decide.Replaced {
 			return
