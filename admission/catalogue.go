@@ -6,8 +6,8 @@ import (
 	"mproxy/segments"
 )
 
-// minIdleFiles is how many files are remembered, at the least, with nothing
-// cached and nobody watching. Their frequencies let them earn a place later.
+// minIdleFiles is how many files are remembered with nothing cached and nobody
+// watching, if there is the memory. Their frequencies let them earn a place later.
 const minIdleFiles = 200_000
 
 // catalogue holds the titles, files and cached segments that are known.
@@ -17,7 +17,15 @@ type catalogue struct {
 	files    map[segments.ID]*File
 	titles   map[segments.ID]*Title
 	idle     chain[File] // files without users, least recently used first
+	busy     chain[File] // the others
 	latest   *File       // the one last asked for, which a miss asks for twice
+
+	// limit bounds the bytes that files and titles take, and crowdedOut counts the busy files that gave way to it.
+	limit, crowdedOut int64
+	// saved counts the files that checkpoints hold, up to maxSaved.
+	saved, maxSaved int
+
+	extraInMemory int64
 
 	wholeFiles bool
 	learners   []LearningPolicy
@@ -27,11 +35,13 @@ type catalogue struct {
 }
 
 func newCatalogue() catalogue {
+	empty := chain[File]{link: func(f *File) *link[File] { return &f.queue }}
 	return catalogue{
 		segments: map[segments.ID]*Segment{},
 		files:    map[segments.ID]*File{},
 		titles:   map[segments.ID]*Title{},
-		idle:     chain[File]{link: func(f *File) *link[File] { return &f.idle }},
+		idle:     empty,
+		busy:     empty,
 	}
 }
 
@@ -49,6 +59,9 @@ func (c *catalogue) file(id segments.ID, p *segments.Place) *File {
 	switch {
 	case f == nil:
 		if c.idle.count >= max(minIdleFiles, len(c.files)/2) {
+			c.forget(c.idle.first)
+		}
+		for i := 0; i < 4 && c.idle.count > 0 && c.full(); i++ {
 			c.forget(c.idle.first)
 		}
 		f = &File{ID: id, First: p.Position, Last: p.Position, Step: 1, Duration: defaultDuration}
@@ -96,10 +109,10 @@ func (c *catalogue) detach(f *File) {
 	i := slices.Index(t.Files, f)
 	t.Files = slices.Delete(t.Files, i, i+1)
 	if len(t.Files) == 0 {
-		delete(c.titles, t.ID)
 		for _, p := range c.learners {
 			p.Forgot(t.ID)
 		}
+		delete(c.titles, t.ID)
 	}
 }
 
@@ -107,11 +120,14 @@ func (c *catalogue) forget(f *File) {
 	c.idle.remove(f)
 	delete(c.files, f.ID)
 	c.detach(f)
-	c.markChanged(f)
+	if f.saved {
+		c.markChanged(f)
+	}
 }
 
+// markChanged queues a file for the next checkpoint. The queue is bounded, since a failing disk takes none.
 func (c *catalogue) markChanged(f *File) {
-	if !f.dirty && c.changed != nil {
+	if !f.dirty && c.changed != nil && (f.saved || len(c.changed) < 2*c.maxSaved) {
 		f.dirty, c.changed = true, append(c.changed, f)
 	}
 }
@@ -120,12 +136,14 @@ func (c *catalogue) retain(f *File) {
 	f.users++
 	if f.users == 1 {
 		c.idle.remove(f)
+		c.busy.push(f)
 	}
 }
 
 func (c *catalogue) release(f *File) {
 	f.users--
 	if f.users == 0 {
+		c.busy.remove(f)
 		c.idle.push(f)
 	}
 }
@@ -144,6 +162,11 @@ func (c *catalogue) setHolders(s *Segment, held holders) {
 		if s.File != nil {
 			c.release(s.File)
 		}
+	}
+	if was, is := s.held&inMemory != 0, held&inMemory != 0; is && !was {
+		c.extraInMemory += s.Extra()
+	} else if was && !is {
+		c.extraInMemory -= s.Extra()
 	}
 	s.held = held
 }

@@ -44,13 +44,17 @@ func (c *Controller) CheckpointSome(save func(key string, value []byte), n int) 
 	for _, f := range c.changed[:n] {
 		key := keyOf(filePrefix, f.ID)
 		f.dirty = false
-		switch c.files[f.ID] {
-		case nil:
-			save(key, nil)
-		case f:
+		switch current := c.files[f.ID]; {
+		case current == f && c.maySave(f):
+			c.setSaved(f, true)
 			save(key, encode(f.record()))
+		case current != f && f.saved:
+			if c.setSaved(f, false); current == nil || !current.saved {
+				save(key, nil)
+			}
 		}
 	}
+	clear(c.changed[:n])
 	if c.changed = c.changed[n:]; len(c.changed) == 0 {
 		c.changed = []*File{}
 	}
@@ -123,7 +127,11 @@ func (c *Controller) Recall(key string, value []byte) {
 		if r.Title != 0 {
 			place.File = id
 		}
+		if c.changed == nil { // so that the records of files that do not fit are deleted
+			c.changed = []*File{}
+		}
 		if f := c.file(id, &place); f != nil {
+			c.setSaved(f, true)
 			f.Last, f.Step, f.Duration, f.MeanSize = r.Last, max(r.Step, 1), r.Duration, r.MeanSize
 			f.Track = min(r.Track, segments.Text)
 			f.popularity = popularity{r.Count, r.CountAge, r.MeanGap, r.Arrivals}
@@ -139,6 +147,8 @@ func (c *Controller) Recall(key string, value []byte) {
 type Stored struct {
 	ID, Title, File segments.ID
 	Position, Size  int64
+	// Extra is as in Request.
+	Extra int64
 }
 
 // Restore adds a segment that is already on disk. If the disk has become too
@@ -155,7 +165,7 @@ func (c *Controller) RestoreTo(volume int, stored Stored) {
 	if f != nil {
 		f.noteSize(stored.Size)
 	}
-	c.pinOrAdd(c.slabs.new(Segment{ID: stored.ID, File: f, Position: stored.Position, Size: stored.Size, volume: uint8(volume)}))
+	c.pinOrAdd(c.slabs.new(Segment{ID: stored.ID, File: f, Position: stored.Position, Size: stored.Size, volume: uint8(volume), extra: extraUnits(stored.Extra)}))
 }
 
 // SetClock sets the time back to now if a recalled checkpoint lies in the

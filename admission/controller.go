@@ -8,11 +8,7 @@
 // Policy for each tier makes the choices.
 package admission
 
-import (
-	"cmp"
-
-	"mproxy/segments"
-)
+import "mproxy/segments"
 
 // StandardEdgeFloor is the EdgeFloor of the proxy, and so of any replay that predicts it.
 const StandardEdgeFloor = 32 << 20
@@ -24,8 +20,11 @@ type Config struct {
 	DiskSize, MemorySize int64
 	// Volumes, if set, are the drives that make up the disk. DiskSize is then their sum.
 	Volumes []Volume
-	// MaxViewers bounds the viewers that are followed at once. Zero means segments.MaxViewers.
+	// MaxViewers bounds the viewers that are followed at once. Zero means StandardViewers.
 	MaxViewers int
+	// TitleMemory bounds the bytes that the records of titles and files take. Zero means StandardTitleMemory,
+	// and more under a WholeFilePolicy.
+	TitleMemory int64
 	// Cost, if set, returns the space that a body takes with its bookkeeping.
 	Cost func(level Level, size int64) int64
 	// EdgeFloor is the memory that the live edge may use even if MemorySize is smaller.
@@ -78,7 +77,6 @@ func New(cfg Config) *Controller {
 	c := &Controller{catalogue: newCatalogue(), cfg: cfg, viewers: newAudience(), batches: map[*Segment]*batch{}}
 	c.pins = pins{wanted: map[segments.ID]bool{}, changed: map[segments.ID]bool{}}
 	c.budget.strict = cfg.StrictStreams
-	c.cfg.MaxViewers = cmp.Or(cfg.MaxViewers, segments.MaxViewers)
 	c.initVolumes()
 	c.SetBandwidth(cfg.Bandwidth, cfg.WriteBandwidth)
 	c.tiers[Disk] = &Tier{c: c, level: Disk, size: c.cfg.DiskSize}
@@ -99,6 +97,7 @@ func New(cfg Config) *Controller {
 		}
 	}
 	c.viewers.patience = c.patience()
+	c.setBounds()
 	return c
 }
 
@@ -106,6 +105,7 @@ func New(cfg Config) *Controller {
 // body may be offered with Admit.
 func (c *Controller) Lookup(r *Request) *Plan {
 	c.begin(r.Now)
+	c.makeRoomForFile(r)
 	f := c.file(r.ID, &r.Place)
 	s := c.segments[r.ID]
 	if s == nil {
@@ -214,9 +214,10 @@ func (c *Controller) read(a *Access) {
 // that is held with a new version, Forget it first.
 func (c *Controller) Admit(r *Request) *Plan {
 	c.begin(r.Now)
+	c.makeRoomForFile(r)
 	s := c.segments[r.ID]
 	if s == nil {
-		s = c.slabs.new(Segment{ID: r.ID, File: c.file(r.ID, &r.Place), Position: r.Place.Position, Size: r.Size})
+		s = c.slabs.new(Segment{ID: r.ID, File: c.file(r.ID, &r.Place), Position: r.Place.Position, Size: r.Size, extra: extraUnits(r.Extra)})
 		c.slabs.released = append(c.slabs.released, s)
 		if s.File != nil {
 			s.File.noteSize(s.Size)
@@ -326,7 +327,7 @@ func (c *Controller) Where(id segments.ID) Level {
 
 func (c *Controller) levelOf(s *Segment) Level {
 	switch {
-	case s.held&(1<<Memory|atEdge) != 0:
+	case s.held&inMemory != 0:
 		return Memory
 	case s.held != 0:
 		return Disk

@@ -27,6 +27,7 @@ type Segment struct {
 	held   holders
 	free   bool
 	volume uint8
+	extra  uint8 // in steps of extraUnit
 	// life tells one use of it from the next, even for the same ID.
 	life uint32
 }
@@ -48,6 +49,8 @@ const (
 	// pinned is on disk, outside the policy.
 	pinned
 )
+
+const inMemory = 1<<Memory | atEdge
 
 // Title is one video or channel.
 type Title struct {
@@ -77,11 +80,13 @@ type File struct {
 	sized      float32 // sizes averaged into MeanSize
 	paced      float32 // gaps averaged into Duration
 	dirty      bool    // changed since the last checkpoint
+	saved      bool    // a checkpoint holds it
+	pinned     int32   // segments that are pinned
 	users      int     // segments in the controller's table, and viewers
 	audience   ordered[*Viewer]
 	held       [levels]ordered[*Segment]
 	state      [levels]any
-	idle       link[File]
+	queue      link[File] // among the idle files, or the busy ones
 }
 
 // Index converts a position into a count of segments, comparable across a title's files.

@@ -43,6 +43,11 @@ func (c *Controller) canPin(s *Segment) bool {
 
 func (c *Controller) setPinned(s *Segment, on bool) {
 	cost := c.tiers[Disk].Cost(s)
+	if f := s.File; f != nil && on {
+		f.pinned++
+	} else if f != nil {
+		f.pinned--
+	}
 	if on {
 		c.pins.bytes += cost
 		c.occupy(s, 1)

@@ -10,6 +10,8 @@ type Request struct {
 	// ID names the body, and Size is its length. Lookup needs no Size.
 	ID   segments.ID
 	Size int64
+	// Extra is the bytes of its key and header, which Admit charges for if they are unusually many.
+	Extra int64
 	// Place and Viewer come from package segments.
 	Place  segments.Place
 	Viewer segments.ID

@@ -19,6 +19,8 @@ type TierStats struct {
 type Stats struct {
 	Disk, Memory           TierStats
 	Viewers, Files, Titles int
+	// CrowdedOut counts the files that lost their segments or viewers for lack of TitleMemory.
+	CrowdedOut int64
 	// Bandwidth and WriteBandwidth are the budget, and Reserved is the part of
 	// Bandwidth that is set aside.
 	Bandwidth, WriteBandwidth, Reserved float64
@@ -41,7 +43,7 @@ func (c *Controller) Used(level Level) int64 {
 func (c *Controller) Stats() Stats {
 	s := Stats{
 		Disk: c.tiers[Disk].snapshot(), Memory: c.tiers[Memory].snapshot(),
-		Viewers: len(c.viewers.byID) - c.viewers.resting.count, Files: len(c.files), Titles: len(c.titles),
+		Viewers: len(c.viewers.byID) - c.viewers.resting.count, Files: len(c.files), Titles: len(c.titles), CrowdedOut: c.crowdedOut,
 		Bandwidth: c.budget.total.rate, WriteBandwidth: c.budget.writes.rate, Reserved: c.budget.reserved,
 		OverrunBytes: c.overrun, PinnedBytes: c.pins.bytes, PrefetchUsedBytes: c.edge.used, PrefetchWastedBytes: c.edge.wasted,
 	}
@@ -70,3 +72,12 @@ func (c *Controller) Extent(file segments.ID) int64 {
 	}
 	return -1
 }
+
+// Outgrows reports whether a Request.Extra is well above what a cached segment is charged for.
+func (c *Controller) Outgrows(id segments.ID, extra int64) bool {
+	s := c.segments[id]
+	return s != nil && extra >= s.Extra()+2*extraUnit
+}
+
+// ExtraInMemory returns the part of the memory's Used that is charged for Request.Extra.
+func (c *Controller) ExtraInMemory() int64 { return c.extraInMemory }

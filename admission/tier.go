@@ -65,7 +65,7 @@ func (t *Tier) Free() int64 {
 // Cost returns the bytes that a segment takes in this tier.
 func (t *Tier) Cost(s *Segment) int64 {
 	if cost := t.c.cfg.Cost; cost != nil {
-		return cost(t.level, s.Size)
+		return cost(t.level, s.Size) + extraCopies[t.level]*s.Extra()
 	}
 	return s.Size
 }

@@ -15,6 +15,7 @@ import (
 	"slices"
 	"strings"
 	"syscall"
+	"time"
 
 	"mproxy/internal/testkit/rig"
 )
@@ -39,6 +40,8 @@ var works = []work{
 	{"guesses", "what it costs to test guesses against an origin that gives no lifetimes or validators", costOfGuesses},
 	{"viewers", "5,000 viewers, paced and slow", manyViewers},
 	{"objects", "hits among 100,000 stored objects, and among as many as -objects", manyObjects},
+	{"limits", "peak memory beside its ceiling, under loads that grow the tables", keepToLimits},
+	{"soak", "memory under ever new titles, viewers and live streams; run only if named", soak},
 	{"prefetch", "the wait that prefetch saves, and the bytes that it wastes", prefetch},
 	{"logs", "compare beside mawk, and forecast beside lru", logSpeed},
 	{"chunks", "delay added to each chunk of a low-latency segment", chunkDelay},
@@ -52,6 +55,9 @@ type bench struct {
 	dir, binary              string
 	rounds, seconds, objects int
 	peers                    []string
+	// scale multiplies the loads of the limits work, and soakFor is the length of the soak.
+	scale   float64
+	soakFor time.Duration
 	// views is a table of real views, and chart a file for the policies' chart. Both may be empty.
 	views, chart string
 	traces       []string
@@ -63,6 +69,8 @@ func main() {
 	flag.IntVar(&b.rounds, "rounds", 5, "rounds, of which the median is reported")
 	flag.IntVar(&b.seconds, "seconds", 5, "length of one run of wrk")
 	flag.IntVar(&b.objects, "objects", 1_000_000, "the larger count for the objects work; each takes 5 kB of disk")
+	flag.Float64Var(&b.scale, "scale", 1, "factor on the size of each load of the limits work")
+	flag.DurationVar(&b.soakFor, "soak", 20*time.Minute, "length of the soak work")
 	peers := flag.String("peers", "nginx,varnish,trafficserver", "peers to run")
 	flag.StringVar(&b.views, "views", "", "real views for the policies work, as mproxy generate takes them")
 	flag.StringVar(&b.chart, "chart", "", "SVG file for the policies work to draw")
@@ -105,7 +113,7 @@ func (b *bench) run(names []string) (err error) {
 	b.origin = startOrigin()
 	defer b.origin.Close()
 	for _, w := range works {
-		if len(names) == 0 || slices.Contains(names, w.name) {
+		if len(names) == 0 && w.name != "soak" || slices.Contains(names, w.name) {
 			fmt.Printf("\n%s: %s\n", w.name, w.about)
 			if err := w.run(b); err != nil {
 				return fmt.Errorf("%s: %w", w.name, err)

@@ -41,6 +41,9 @@ func playlist(first, count int) []byte {
 	return text
 }
 
+// dayPlaylist is a finished playlist of 1 MB.
+var dayPlaylist = sync.OnceValue(func() []byte { return append(playlist(0, 35_000), "#EXT-X-ENDLIST\n"...) })
+
 // size returns the size of a path. A segment that no viewer reaches is like its file's first.
 func (o *origin) size(path string) int {
 	if size, err := strconv.Atoi(strings.Split(path, "/")[1]); err == nil {
@@ -60,7 +63,16 @@ func (o *origin) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	case strings.HasPrefix(path, "/chunked/"):
 		sendChunks(w)
 		return
-	case strings.HasPrefix(path, "/live/"):
+	case strings.HasPrefix(path, "/missing/"):
+		http.NotFound(w, r)
+		return
+	case path == "/day/index.m3u8":
+		body, contentType = dayPlaylist(), "application/vnd.apple.mpegurl"
+	case strings.Contains(path, "/padded/"):
+		w.Header().Set("X-Padding", strings.Repeat("p", 30_000))
+	case strings.Contains(path, "/varied/"):
+		w.Header().Set("Vary", "User-Agent")
+	case strings.HasPrefix(path, "/live/"), strings.HasSuffix(path, "/live.m3u8"):
 		body, contentType, lifetime = o.live, "application/vnd.apple.mpegurl", "max-age=3"
 	case strings.HasSuffix(path, ".m3u8"):
 		body, contentType = append(playlist(0, (len(body)-head)/line), "#EXT-X-ENDLIST\n"...), "application/vnd.apple.mpegurl"

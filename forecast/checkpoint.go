@@ -2,6 +2,7 @@ package forecast
 
 import (
 	"encoding/binary"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -19,6 +20,8 @@ const (
 	saveBehaviourEvery = 10
 	// titlesPerCheckpoint keeps a checkpoint short. The rest wait for the next.
 	titlesPerCheckpoint = 64
+	// Saved histories take one part in savedShare of a drive, besides what its objects are charged for them.
+	savedShare, leastSavedCells = 256, 16 << 10
 )
 
 type behaviourRecord struct {
@@ -67,14 +70,26 @@ func (p *policy) Checkpoint(save func(key string, value []byte)) {
 
 // saveTitles saves up to n changed titles. The first call starts the tracking of changes.
 func (p *policy) saveTitles(n int, save func(key string, value []byte)) {
+	passed := 0
 	for id, title := range p.changedTitles {
+		if title != nil && !slices.ContainsFunc(title.Files, (*admission.File).Saved) {
+			if !slices.ContainsFunc(title.Files, (*admission.File).Changed) {
+				delete(p.changedTitles, id)
+			}
+			if passed++; passed > 8*n {
+				return
+			}
+			continue
+		}
 		if n--; n < 0 {
 			return
 		}
 		save(string(binary.BigEndian.AppendUint64([]byte(titlePrefix), uint64(id))), p.encodeTitle(title))
 		delete(p.changedTitles, id)
 	}
-	p.changedTitles = map[segments.ID]*admission.Title{}
+	if len(p.changedTitles) == 0 {
+		p.changedTitles = map[segments.ID]*admission.Title{}
+	}
 }
 
 // Flush saves at once everything that Checkpoint would save over several calls.
@@ -82,7 +97,7 @@ func (p *policy) Flush(save func(key string, value []byte)) {
 	if p.feedsModel {
 		p.saveTotals(save)
 		p.saveHistories(true, save)
-		p.saveTitles(len(p.changedTitles), save)
+		p.saveTitles(2*len(p.changedTitles), save)
 	}
 }
 
@@ -96,7 +111,9 @@ func (p *policy) saveTotals(save func(key string, value []byte)) {
 }
 
 func (p *policy) saveHistories(all bool, save func(key string, value []byte)) {
-	p.histories.save(all, func(shard int, cells []byte) { save(shardPrefix+strconv.Itoa(shard), cells) })
+	// A small drive has room for only some of the histories.
+	most := max(int(p.tier.SmallestDrive()/savedShare/cellBytes)+cellsPerHeld*p.held.Len(), leastSavedCells) / shards * cellBytes
+	p.histories.save(all, func(shard int, cells []byte) { save(shardPrefix+strconv.Itoa(shard), cells[:min(len(cells), most)]) })
 }
 
 func (p *policy) encodeTitle(title *admission.Title) []byte {
@@ -104,14 +121,18 @@ func (p *policy) encodeTitle(title *admission.Title) []byte {
 		return nil
 	}
 	var r titleRecord
-	for track, s := range admission.TitleState[titleState](p.model.tier, title).tracks {
+	state := admission.TitleState[titleState](p.model.tier, title)
+	state.saved = true
+	for track, s := range state.tracks {
 		if s != nil {
 			r.Tracks[track] = *s
 		}
 	}
 	value := encode(nil, &r)
 	for _, f := range title.Files {
-		value = encode(value, &fileRecord{f.ID, p.file(f).Chosen})
+		if f.Saved() {
+			value = encode(value, &fileRecord{f.ID, p.file(f).Chosen})
+		}
 	}
 	return value
 }
@@ -155,6 +176,7 @@ func (p *policy) recallTitle(id segments.ID, value []byte) {
 		p.changedTitles[id] = nil
 		return
 	}
+	admission.TitleState[titleState](p.model.tier, title).saved = true
 	for track, s := range r.Tracks {
 		if s.Starts.Clock != 0 {
 			admission.TitleState[titleState](p.model.tier, title).tracks[track] = &s
@@ -176,7 +198,11 @@ func (p *policy) recallTitle(id segments.ID, value []byte) {
 }
 
 func (p *policy) Forgot(title segments.ID) {
-	if p.changedTitles != nil {
+	switch t := p.tier.Title(title); {
+	case !p.feedsModel || p.changedTitles == nil:
+	case t == nil || admission.TitleState[titleState](p.model.tier, t).saved:
 		p.changedTitles[title] = nil
+	case p.changedTitles[title] != nil:
+		delete(p.changedTitles, title)
 	}
 }

@@ -67,6 +67,8 @@ type trackStats struct {
 
 type titleState struct {
 	tracks [segments.Text + 1]*trackStats
+	// saved is set if a checkpoint holds the title.
+	saved bool
 }
 
 // fileState is what is known of one file, that is, one rendition of a track.

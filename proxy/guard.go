@@ -11,7 +11,6 @@ import (
 	"mproxy/internal/syntax"
 	"mproxy/proxy/internal/access"
 	"mproxy/proxy/internal/fill"
-	"mproxy/proxy/internal/memstore"
 	"mproxy/proxy/internal/object"
 	"mproxy/proxy/internal/rawheader"
 	"mproxy/proxy/internal/upstream"
@@ -84,17 +83,21 @@ func (x *exchange) asked() access.Asked {
 }
 
 // carry gives a viewer a manifest of its own, whose URLs have its token. The stored one never has any.
-func (x *exchange) carry(src *fill.Source) {
+// It reports false if there is no memory for that.
+func (x *exchange) carry(filler *fill.Filler, src *fill.Source) bool {
 	if src.Kind != segments.Playlist || src.Status != http.StatusOK || src.Body == nil || src.Body.Data == nil || src.Encoded() {
-		return
+		return true
 	}
-	body, own := x.grant.Carry(src.Body.Data, x.asked(), x.Now), *src.Object
-	own.Size, own.ETag, own.LastModified = int64(len(body)), "", ""
+	body, own := filler.OwnCopy(src.Body.Size, func() []byte { return x.grant.Carry(src.Body.Data, x.asked(), x.Now) }), *src.Object
+	if src.Close(); body == nil {
+		return false
+	}
+	own.Size, own.ETag, own.LastModified = body.Size, "", ""
 	if own.Gzipped != nil {
 		own.Gzipped = &object.Gzipped{}
 	}
-	src.Close()
-	src.Object, src.Body, x.hasToken = &own, memstore.Borrow(body, nil), true
+	src.Object, src.Body, x.hasToken = &own, body, true
+	return true
 }
 
 // personalFields has a redirect carry the viewer's token too, and keeps caches from sharing a reply that has one.

@@ -312,8 +312,9 @@ func (p *Proxy) serve(x *exchange) {
 		x.fail(err)
 		return
 	}
-	if p.prefetchHinted(&x.Request, src.Object); x.grant.Carries() {
-		x.carry(&src)
+	if p.prefetchHinted(&x.Request, src.Object); x.grant.Carries() && !x.carry(p.filler, &src) {
+		x.refuse(http.StatusServiceUnavailable, "no memory is free for this manifest")
+		return
 	}
 	x.localCookies(&src)
 	p.reply(x, &src)

@@ -30,7 +30,7 @@ func (p *Proxy) tellShadowCaches(x *exchange, src *fill.Source, sent int64) {
 		return
 	}
 	e := shadow.Event{Request: x.AdmissionRequest(src.Piece, src.Object), Client: x.Client, Sent: sent}
-	e.Size = max(src.Size, sent)
+	e.Size, e.Extra = max(src.Size, sent), src.TextBytes()
 	if src.Block != object.Whole {
 		e.Size = min(e.Size-src.Offset(), segments.BlockSize)
 	}

@@ -119,7 +119,7 @@ func (r *Rendition) ReadBootstrap(body []byte) (live bool, err error) {
 	if err != nil {
 		return false, fmt.Errorf("HDS bootstrap: %w", err)
 	}
-	r.Segments, err = b.segments(r.fragments, &usage{})
+	r.Segments, err = b.segments(r.fragments, &usage{most: maxListed})
 	return b.live, err
 }
 

@@ -3,6 +3,7 @@ package segments
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -31,6 +32,7 @@ type hlsParser struct {
 
 func parseHLS(res resolver, text string) (*Manifest, error) {
 	p := hlsParser{res: res, variables: map[string]string{}}
+	p.rendition.Segments = slices.Grow(p.rendition.Segments, min(strings.Count(text, "#EXTINF"), res.used.most))
 	number := 0
 	for line := range strings.Lines(text) {
 		number++

@@ -3,6 +3,7 @@ package segments
 import (
 	"cmp"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
@@ -10,17 +11,15 @@ import (
 	"mproxy/internal/syntax"
 )
 
-// Bounds on an Index. Past them the least recently used is forgotten, and its
-// segments are placed by inference again.
 const (
-	maxFiles     = 100_000
-	maxPlaylists = 100_000
-	maxKeys      = 100_000
-	maxSides     = 100_000
-	maxRuns      = 100_000
-	maxSightings = 200_000
-	// maxIndexed bounds the bytes spent on the URLs that manifests list.
-	maxIndexed = 64 << 20
+	// defaultIndexMemory is the IndexOptions.Memory of an index that names none.
+	defaultIndexMemory = 512 << 20
+	// These are the most bytes that an entry of each table takes, with what it keeps alive.
+	fileBytes, playlistBytes, runBytes, sightingBytes, nameBytes = 768, 640, 384, 256, 128
+	// maxKeys does not shrink with the memory, since a key that is forgotten could be cached.
+	maxKeys = 100_000
+	// maxName bounds the text that an entry holds.
+	maxName = 256
 )
 
 // IndexOptions configure an Index. The zero value is ready to use.
@@ -31,6 +30,9 @@ type IndexOptions struct {
 	Patterns []*Pattern
 	// KeepURLs keeps the order of listed segments, which Next needs.
 	KeepURLs bool
+	// Memory bounds the bytes that the index takes, but for the paths of keys. Past it the least recently used
+	// is forgotten, and its segments are placed by inference again. Zero means 512 MiB.
+	Memory int64
 }
 
 // Index maps URLs to places. It is not safe for concurrent use.
@@ -49,7 +51,7 @@ type Index struct {
 	leaders   *lru.Table[ID, *run]      // the one that is furthest ahead in each live file
 	sightings *lru.Table[ID, *sighting]
 	listed    map[ID]listing // the URLs that inference would misplace
-	indexed   int            // bytes charged against maxIndexed
+	indexed   int            // the bytes of listed URLs, which may be half of the memory
 }
 
 // file is what is known of one rendition.
@@ -83,6 +85,10 @@ type location struct {
 
 // NewIndex returns an empty index.
 func NewIndex(opts IndexOptions) *Index {
+	opts.Memory = cmp.Or(opts.Memory, defaultIndexMemory)
+	share := func(part, entry int64) int { return int(max(opts.Memory/part/entry, 1)) }
+	maxFiles, maxSightings := share(6, fileBytes), share(6, sightingBytes)
+	maxPlaylists, maxRuns, maxSides := share(12, playlistBytes+nameBytes), share(16, runBytes+nameBytes), share(48, nameBytes)
 	x := &Index{opts: opts, listed: map[ID]listing{}}
 	x.files = lru.New(maxFiles, func(_ ID, f *file) { x.unlist(f) })
 	x.playlists = lru.New[ID, *playlist](maxPlaylists, nil)
@@ -204,7 +210,6 @@ func (x *Index) inferredFile(scope ID, path string, g guess) *file {
 }
 
 func (f *file) setTitle(scope ID, name string) {
-	const maxName = 256
 	f.place.Title, f.place.TitleName = scope.With(Hash(name)), strings.Clone(name[:min(len(name), maxName)])
 }
 
@@ -271,4 +276,12 @@ func (s *stepLearner) observe(position int64) int64 {
 	}
 	s.last, s.seen = position, true
 	return max(s.step, 1)
+}
+
+// shortened returns a copy of a text of at most maxName bytes, which still tells it from others.
+func shortened(text string) string {
+	if len(text) <= maxName {
+		return strings.Clone(text)
+	}
+	return text[:maxName-16] + strconv.FormatUint(uint64(Hash(text)), 16)
 }

@@ -114,7 +114,7 @@ func (x *Index) Apply(lesson *Lesson) (restarted bool) {
 			x.learnRendition(r, &lesson.renditions[i], about)
 		}
 	}
-	for x.indexed > maxIndexed && x.files.Len() > 1 {
+	for int64(x.indexed) > x.opts.Memory/2 && x.files.Len() > 1 {
 		x.files.RemoveOldest()
 	}
 	return restarted
@@ -138,7 +138,7 @@ type entry struct {
 
 // entries returns the distinct resources among segments, in order.
 func (x *Index) entries(segments []Segment, src Source) []entry {
-	var list []entry
+	list := make([]entry, 0, len(segments))
 	for i, s := range segments {
 		if i > 0 && s.URL == segments[i-1].URL {
 			continue

@@ -174,7 +174,7 @@ func newVersion(m *Manifest, r *Rendition, src Source) *version {
 	path := src.Scope.With(Hash(syntax.Path(src.Key))).With(Hash(r.Name))
 	v.run = run{
 		path: path, playlist: path.With(parameterNames(src.Key)), key: Hash(withoutDirectives(src.Key)),
-		epoch: m.Epoch, ended: !m.Live, received: src.Received, modified: src.Modified,
+		epoch: shortened(m.Epoch), ended: !m.Live, received: src.Received, modified: src.Modified,
 	}
 	if n := len(v.segments); n > 0 {
 		v.first, v.last = positionOf(&r.Segments[0], r.byTime), v.segments[n-1].position

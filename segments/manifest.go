@@ -99,6 +99,14 @@ type Segment struct {
 // Parse reads a manifest, or an HDS bootstrap, that was fetched from the absolute
 // URL base. The time now selects the segments that a live MPD offers.
 func Parse(base string, body []byte, now time.Time) (*Manifest, error) {
+	return ParseWithin(base, body, now, 0)
+}
+
+// ErrOverBudget means that a manifest lists more than ParseWithin was allowed to.
+var ErrOverBudget = errors.New("manifest lists more than its budget")
+
+// ParseWithin is Parse with a budget of some URLs of ordinary length, unless that is zero.
+func ParseWithin(base string, body []byte, now time.Time, urls int) (*Manifest, error) {
 	if len(body) > MaxManifestSize {
 		return nil, fmt.Errorf("manifest is larger than the limit of %d MiB", MaxManifestSize>>20)
 	}
@@ -106,6 +114,17 @@ func Parse(base string, body []byte, now time.Time) (*Manifest, error) {
 	if err != nil {
 		return nil, err
 	}
+	if urls > 0 {
+		res.used.most = min(urls, maxListed)
+	}
+	m, err := parse(res, body, now)
+	if res.used.overBudget() {
+		return nil, ErrOverBudget
+	}
+	return m, err
+}
+
+func parse(res resolver, body []byte, now time.Time) (*Manifest, error) {
 	if start := (sniffer{data: body}); start.binary() == Playlist {
 		return parseBootstrap(body)
 	}
@@ -148,10 +167,15 @@ type resolver struct {
 	used *usage
 }
 
-type usage struct{ count, bytes int }
+// usage counts a manifest's URLs and their bytes. most is its budget of URLs.
+type usage struct{ count, bytes, most int }
+
+func (u *usage) overBudget() bool {
+	return u.most < maxListed && (u.count > u.most || u.bytes > u.most*(maxListedBytes/maxListed))
+}
 
 func newResolver(base string) (resolver, error) {
-	return resolver{used: &usage{}}.rebase(base)
+	return resolver{used: &usage{most: maxListed}}.rebase(base)
 }
 
 // rebase returns a resolver for references relative to an absolute URL.
@@ -192,6 +216,8 @@ func (u *usage) add(url string) error {
 	switch {
 	case len(url) > maxURLLength:
 		return errLongURL
+	case u.overBudget():
+		return ErrOverBudget
 	case u.count > maxListed:
 		return errTooManySegments
 	case u.bytes > maxListedBytes:

@@ -49,6 +49,8 @@ type Tracker struct {
 
 	groups *lru.Table[ID, *group]
 	issued ID
+	// playbacks counts those in all the groups.
+	playbacks int
 }
 
 // group holds the playbacks of one title by one client.
@@ -89,7 +91,7 @@ func (t *Tracker) Identify(c Client, p Place, now time.Time) ID {
 		return 0
 	}
 	if t.groups == nil {
-		t.groups = lru.New[ID, *group](cmp.Or(t.Limit, MaxViewers), nil)
+		t.groups = lru.New(cmp.Or(t.Limit, MaxViewers), func(_ ID, g *group) { t.playbacks -= len(g.playbacks) })
 	}
 	id := c.ID.With(p.Title)
 	g, ok := t.groups.Get(id)
@@ -104,7 +106,12 @@ func (t *Tracker) Identify(c Client, p Place, now time.Time) ID {
 	}
 	if b == nil {
 		t.issued++
+		t.playbacks -= len(g.playbacks)
 		b = g.vacancy()
+		t.playbacks += len(g.playbacks)
+		for t.playbacks > cmp.Or(t.Limit, MaxViewers) && t.groups.Len() > 1 {
+			t.groups.RemoveOldest()
+		}
 		*b = playback{viewer: t.issued, track: p.Track}
 	}
 	b.at, b.seen = at, nanos

@@ -11,6 +11,7 @@ import (
 
 	"mproxy/internal/service/config"
 	"mproxy/internal/units"
+	"mproxy/proxy"
 )
 
 func checkCommand() *cobra.Command {
@@ -47,6 +48,10 @@ func checkCommand() *cobra.Command {
 			}
 			fmt.Fprintf(out, "memory  %s\nbudget  %s in all, %s of writes\n", units.Size(settings.MemorySize),
 				units.Cap(settings.Bandwidth), units.Cap(settings.WriteBandwidth))
+			most := proxy.MemoryCeiling(opts)
+			fmt.Fprintf(out, "ceiling %s of memory and %s for each connection, so %s at max-connections\n"+
+				"        of which %s is for a disk full of the smallest objects, and %s for parsing the largest manifests\n",
+				units.Size(most.With(0)), units.Size(most.Connection), units.Size(most.With(opts.MaxConnections)), units.Size(most.Disk), units.Size(most.Parsing))
 			warnings := settings.Warnings(cmd.Flags(), &opts, time.Now())
 			for _, warning := range warnings {
 				fmt.Fprintln(cmd.ErrOrStderr(), "warning:", warning)

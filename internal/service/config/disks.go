@@ -20,6 +20,8 @@ import (
 type Space struct {
 	Bytes   int64
 	Percent float64
+	// isDefault is set if nobody chose it, so that it may shrink to fit.
+	isDefault bool
 }
 
 var space = Kind[Space]{Name: "SIZE", Parse: func(text string) (s Space, err error) {
@@ -41,6 +43,10 @@ var space = Kind[Space]{Name: "SIZE", Parse: func(text string) (s Space, err err
 
 // in returns the bytes that it stands for in a folder.
 func (s Space) in(folder string) int64 {
+	const defaultPercent = 80
+	if whole := FileSystemSize(folder); s.isDefault && whole > 0 {
+		return min(s.Bytes, whole/100*defaultPercent)
+	}
 	if s.Percent == 0 {
 		return s.Bytes
 	}

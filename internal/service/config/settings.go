@@ -118,7 +118,7 @@ func defaultCacheDir() string {
 func (s *Settings) Flags(flags *pflag.FlagSet) {
 	*s = Settings{
 		Listen: ":8080", AdminListen: DefaultAdmin,
-		CacheDir: defaultCacheDir(), Policy: policies.Default, DiskSize: Space{Bytes: 10 << 30}, MemorySize: defaultMemory(),
+		CacheDir: defaultCacheDir(), Policy: policies.Default, DiskSize: Space{Bytes: 10 << 30, isDefault: true}, MemorySize: defaultMemory(),
 		LogLevel: "info", LogFormat: "text", ShutdownTimeout: 30 * time.Second, UpgradeTimeout: 4 * time.Hour,
 		proxy: proxy.Options{
 			MediaLifetime: proxy.DefaultMediaLifetime, OriginTimeout: proxy.DefaultOriginTimeout,

@@ -8,10 +8,12 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/golang-jwt/jwt/v5"
-	lru "github.com/hashicorp/golang-lru/v2"
+
+	"mproxy/internal/lru"
 )
 
 // JWT configures admission by JSON Web Tokens. A token must have an expiry.
@@ -32,14 +34,16 @@ type JWT struct {
 func (j *JWT) isSet() bool { return len(j.Keys) > 0 || j.JWKS != "" }
 
 // A verified token is remembered for a while, since RSA takes far longer than a hit.
-const maxVerifiedTokens, verifiedLifetime = 50_000, time.Minute
+const verifiedMemory, verifiedLifetime = 24 << 20, time.Minute
 
 type jwtScheme struct {
 	JWT
-	from     []place
-	keys     []jwt.VerificationKey
-	remote   *keySet // nil without a JWKS
-	verified *lru.Cache[string, verifiedToken]
+	from   []place
+	keys   []jwt.VerificationKey
+	remote *keySet // nil without a JWKS
+
+	mu       sync.Mutex
+	verified *lru.Sized[string, verifiedToken]
 }
 
 type verifiedToken struct {
@@ -50,7 +54,10 @@ type verifiedToken struct {
 func newJWT(settings JWT, keySets *KeySets) (*jwtScheme, error) {
 	s := &jwtScheme{JWT: settings}
 	s.PathClaim = cmp.Or(s.PathClaim, "path")
-	s.verified, _ = lru.New[string, verifiedToken](maxVerifiedTokens) // the size is valid
+	s.verified = lru.NewSized(verifiedMemory, func(token string, v verifiedToken) int64 {
+		const entry, stringHeader = 192, 16
+		return int64(entry + len(token) + len(strings.Join(v.paths, "")) + stringHeader*cap(v.paths))
+	})
 	if len(s.Algorithms) == 0 {
 		return nil, errors.New("jwt-algorithms: name those that your tokens use, such as HS256 or RS256")
 	}
@@ -108,13 +115,13 @@ func (s *jwtScheme) places() []place { return s.from }
 func (s *jwtScheme) check(r *Request) (Grant, error) {
 	return firstToken(r, s.from, func(token string) (Grant, error) {
 		token = token[strings.LastIndexByte(token, ' ')+1:] // after "Bearer"
-		v, known := s.verified.Get(token)
+		v, known := s.recall(token)
 		if !known || !r.Now.Before(v.until) {
 			var err error
 			if v, err = s.verify(token, r.Now); err != nil {
 				return Grant{}, err
 			}
-			s.verified.Add(strings.Clone(token), v)
+			s.remember(token, v)
 		}
 		path := r.path()
 		if s.PathClaim != "none" && !slices.ContainsFunc(v.paths, func(claim string) bool { return claimCovers(claim, path) || claimCovers(claim, unescaped(path)) }) {
@@ -122,6 +129,18 @@ func (s *jwtScheme) check(r *Request) (Grant, error) {
 		}
 		return Grant{}, nil
 	})
+}
+
+func (s *jwtScheme) recall(token string) (verifiedToken, bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.verified.Get(token)
+}
+
+func (s *jwtScheme) remember(token string, v verifiedToken) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.verified.Add(strings.Clone(token), v)
 }
 
 func (s *jwtScheme) verify(token string, now time.Time) (verifiedToken, error) {

@@ -2,6 +2,7 @@ package fill
 
 import (
 	"bytes"
+	"errors"
 	"io"
 	"net/http"
 	"sync"
@@ -73,7 +74,9 @@ func (t *trial) matches(data []byte, offset int64) (same, readable bool) {
 
 // compareManifest reads a manifest, and compares it with a copy.
 func (f *Filler) compareManifest(r *Request, resp answer, stored store.Entry) decide.Finding {
-	body, complete, err := readWhole(resp.Response)
+	room := reservation{store: f.store}
+	defer room.release()
+	body, complete, err := readWhole(f.opts.Context, resp.Response, &room)
 	if f.SampledBytes.Add(int64(len(body))); err != nil || !complete {
 		return decide.Finding{Outcome: decide.Failed}
 	}
@@ -83,8 +86,15 @@ func (f *Filler) compareManifest(r *Request, resp answer, stored store.Entry) de
 func (f *Filler) compareManifests(r *Request, stored store.Entry, text []byte) decide.Finding {
 	a, b := decide.ManifestVersion{Text: stored.Body.Data}, decide.ManifestVersion{Text: text}
 	if stored.Live && !bytes.Equal(a.Text, b.Text) {
-		a.Parsed, _ = f.parse(r, a.Text) // One that cannot be read is compared by its text.
-		b.Parsed, _ = f.parse(r, b.Text)
+		var found decide.Finding
+		_ = f.parsers.inTurn(max(len(a.Text), len(b.Text)), func(urls int) error { // One that cannot be read is compared by its text.
+			var errA, errB error
+			a.Parsed, errA = segments.ParseWithin(upstream.ProxyBase+r.Target, a.Text, r.Now, urls)
+			b.Parsed, errB = segments.ParseWithin(upstream.ProxyBase+r.Target, b.Text, r.Now, urls)
+			found = decide.CompareManifests(a, b, true)
+			return errors.Join(errA, errB)
+		})
+		return found
 	}
 	return decide.CompareManifests(a, b, stored.Live)
 }

@@ -72,9 +72,8 @@ type Filler struct {
 	auditBudget        auditBudget
 	turns              turns
 	refutationWarnings *rate.Limiter
-	// parsing bounds the number of large manifests that are parsed at once.
-	parsing          chan struct{}
-	manifestWarnings rate.Sometimes
+	parsers            *parsers
+	manifestWarnings   rate.Sometimes
 }
 
 // New returns a filler.
@@ -84,7 +83,7 @@ func New(opts Options) *Filler {
 		transfers:          transfers{parked: map[segments.ID]*transfer{}, readers: map[segments.ID]int{}},
 		turns:              turns{current: map[segments.ID]*turn{}},
 		refutationWarnings: rate.NewLimiter(1, 20),
-		parsing:            make(chan struct{}, 2), manifestWarnings: rate.Sometimes{Interval: time.Minute},
+		parsers:            newParsers(), manifestWarnings: rate.Sometimes{Interval: time.Minute},
 	}
 }
 

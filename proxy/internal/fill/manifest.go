@@ -3,6 +3,7 @@ package fill
 import (
 	"bytes"
 	"cmp"
+	"context"
 	"fmt"
 	"io"
 	"net/http"
@@ -34,12 +35,14 @@ const (
 // must be known before they are asked for. If it is too large, it returns nil and leaves the body to be streamed.
 func (t *fetch) readManifest() ([]byte, error) {
 	r := &t.response
-	body, complete, err := readWhole(t.resp.Response)
+	room := reservation{store: t.filler.store}
+	defer room.release()
+	body, complete, err := readWhole(t.ctx, t.resp.Response, &room)
 	if err != nil {
 		return nil, err
 	}
 	if !complete {
-		t.warnOfManifest(fmt.Errorf("it is larger than the limit of %d MiB", segments.MaxManifestSize>>20))
+		t.warnOfManifest(fmt.Errorf("it is larger than the limit of %d MiB, or than the memory that is free", segments.MaxManifestSize>>20))
 		t.resp.Body = readCloser{io.MultiReader(bytes.NewReader(body), t.resp.Body), t.resp.Body}
 		r.Size, r.Length, r.Kind, r.Manifest = t.resp.ContentLength, t.resp.ContentLength, segments.Other, &decide.Manifest{Unshared: object.TooLarge}
 		return nil, nil
@@ -51,7 +54,10 @@ func (t *fetch) readManifest() ([]byte, error) {
 	}
 	r.Manifest, r.Size, r.Length = t.learn(body, verdict), int64(len(body)), int64(len(body))
 	r.Manifest.Compress = plain && len(body) >= minCompressed && !verdict.NoTransform
-	return append(make([]byte, 0, len(body)), body...), nil // The copy has no spare capacity, which would go uncounted.
+	if cap(body) > len(body)+1 { // Spare capacity would go uncounted.
+		body = append(make([]byte, 0, len(body)), body...)
+	}
+	return body, nil
 }
 
 // keepManifest ends the flight of a manifest that has been read.
@@ -76,7 +82,8 @@ type readCloser struct {
 }
 
 // readWhole reads a manifest up to the limit on its size, and undoes gzip if the origin insists on that.
-func readWhole(resp *http.Response) (body []byte, complete bool, err error) {
+// It stops early if there is no room for more.
+func readWhole(ctx context.Context, resp *http.Response, room *reservation) (body []byte, complete bool, err error) {
 	if strings.EqualFold(resp.Header.Get("Content-Encoding"), "gzip") {
 		plain, err := gzip.NewReader(resp.Body)
 		if err != nil {
@@ -89,8 +96,25 @@ func readWhole(resp *http.Response) (body []byte, complete bool, err error) {
 	if resp.ContentLength > segments.MaxManifestSize {
 		return nil, false, nil
 	}
-	body, err = io.ReadAll(io.LimitReader(resp.Body, segments.MaxManifestSize+1))
-	return body, len(body) <= segments.MaxManifestSize, err
+	for len(body) <= segments.MaxManifestSize {
+		if len(body) == cap(body) { // One byte more than is expected lets the end show.
+			size := min(max(resp.ContentLength+1, 2*int64(len(body)), 1), segments.MaxManifestSize+1)
+			if resp.ContentLength < 0 {
+				size = max(size, 1024)
+			}
+			if !room.grow(ctx, size) {
+				break
+			}
+			body = append(make([]byte, 0, size), body...)
+		}
+		n, err := resp.Body.Read(body[len(body):cap(body)])
+		if body = body[:len(body)+n]; err == io.EOF { //nolint:errorlint // an error that wraps it is a broken response
+			return body, len(body) <= segments.MaxManifestSize, nil
+		} else if err != nil {
+			return nil, false, err
+		}
+	}
+	return body, false, nil
 }
 
 func weakenETag(h http.Header) { httpcache.SetOrDelete(h, "Etag", httpcache.WeakETag(h.Get("Etag"))) }
@@ -100,24 +124,23 @@ func weakenETag(h http.Header) { httpcache.SetOrDelete(h, "Etag", httpcache.Weak
 func (t *fetch) learn(body []byte, verdict httpcache.Verdict) *decide.Manifest {
 	f, r := t.filler, &t.response
 	facts := t.Depends(body, t.request.Route.KeyRules.Ignores())
-	m, err := f.parse(t.request, body)
-	if err != nil {
-		t.warnOfManifest(err)
-		facts.Refresh = assumedRefresh
-		return facts
-	}
 	src := segments.Source{
 		Scope: t.Scope, Key: t.Key, Rules: &t.request.Route.KeyRules, Local: f.localTo(t.Host), Requested: r.Requested, Received: r.Received,
 		Age: verdict.StatedAge, Relayed: r.Response.Get("Age")+r.Response.Get("X-Cache")+r.Response.Get("Cache-Status") != "" || r.Response.Get("Via") != upstream.OwnVia,
 	}
 	src.Modified, _ = http.ParseTime(r.Response.Get("Last-Modified")) // It is zero if there is none.
-	place, restarted := f.store.Learn(m, src)
+	m, restarted, err := t.understand(body, src)
+	if err != nil {
+		t.warnOfManifest(err)
+		facts.Refresh = assumedRefresh
+		return facts
+	}
 	if restarted {
 		f.opts.Logger.Info("a live stream has restarted; its segments will be fetched again", "manifest", syntax.Path(t.Key))
 	}
 	switch {
-	case place.Live:
-		facts.Refresh = cmp.Or(place.Duration, assumedRefresh)
+	case m.place.Live:
+		facts.Refresh = cmp.Or(m.place.Duration, assumedRefresh)
 	case m.Live, !verdict.Explicit && m.Reusable && (m.Slid || !src.Modified.IsZero() && verdict.Unchanged < justEnded):
 		facts.Refresh = cmp.Or(m.Refresh, assumedRefresh)
 	}
@@ -125,14 +148,6 @@ func (t *fetch) learn(body []byte, verdict httpcache.Verdict) *decide.Manifest {
 		facts.Unshared = object.Clock
 	}
 	return facts
-}
-
-func (f *Filler) parse(r *Request, body []byte) (*segments.Manifest, error) {
-	if len(body) > 1<<20 { // A small one never waits behind a large one.
-		f.parsing <- struct{}{}
-		defer func() { <-f.parsing }()
-	}
-	return segments.Parse(upstream.ProxyBase+r.Target, body, r.Now)
 }
 
 // localTo returns the segments.Source.Local of a manifest that was asked for from a host.

@@ -115,14 +115,19 @@ type Gzipped struct {
 	data []byte
 }
 
+// compressors bounds the bodies that are compressed at once, since each takes a megabyte meanwhile.
+var compressors = make(chan struct{}, 8)
+
 // Of returns plain compressed. Every call must pass the same bytes.
 func (g *Gzipped) Of(plain []byte) []byte {
 	g.once.Do(func() {
+		compressors <- struct{}{}
+		defer func() { <-compressors }()
 		var b bytes.Buffer
 		w, _ := gzip.NewWriterLevel(&b, gzip.BestSpeed) // the level is valid, and a Buffer cannot fail
 		_, _ = w.Write(plain)
 		_ = w.Close()
-		g.data = b.Bytes()
+		g.data = bytes.Clone(b.Bytes())
 	})
 	return g.data
 }
@@ -142,8 +147,21 @@ func (o *Object) HasContent() bool { return o.Status == 200 || o.Status == 206 }
 
 // Footprint is roughly the memory that an object takes.
 func (o *Object) Footprint() int64 {
-	const fixed = 512
-	return int64(fixed + len(o.Key) + len(o.Fields) + len(o.CORS) + len(o.Site))
+	const fixed = 768
+	if o.Gzipped != nil {
+		return fixed + o.TextBytes() + o.Size/2
+	}
+	return fixed + o.TextBytes()
+}
+
+// TextBytes returns the length of the key and of all that is kept of the header.
+func (o *Object) TextBytes() int64 {
+	n := len(o.Key) + len(o.Fields) + len(o.CORS) + len(o.Site) + len(o.Upstream) + len(o.ETag) + len(o.LastModified) +
+		len(o.Hints) + len(o.Referrer) + len(o.Selector)
+	for _, name := range o.Vary {
+		n += 16 + len(name)
+	}
+	return int64(n)
 }
 
 // Obsolete reports whether a manifest or an error is of no more use, even for revalidation.

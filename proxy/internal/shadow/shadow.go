@@ -19,9 +19,12 @@ import (
 const (
 	interval = 100 * time.Millisecond
 	// The sample is halved when more than maxInWindow requests are in it within a window,
-	// or when a cache holds maxHeldGrowth objects more than at the last halving.
+	// or when a cache holds too many objects more than at the last halving: at most maxHeldGrowth.
 	window, maxInWindow = 5 * time.Second, 20_000
 	maxHeldGrowth       = 300_000
+	// Each cache has the real one's room for titles and viewers, halved tableHalvings times. The sample is halved
+	// as often if they run short.
+	tableHalvings = 3
 	// An estimate needs at least minRequests requests. If it is based on a sample, it also needs minTitles titles.
 	minRequests, minTitles = 500, 30
 )
@@ -83,11 +86,17 @@ type Caches struct {
 	// cache held when the sample was last halved.
 	inWindow, heldAtLastHalving int64
 	windowStart                 float64
+	// heldGrowth is this cache's maxHeldGrowth, and crowdedOut the files that had given way at the last halving.
+	heldGrowth, crowdedOut int64
 }
 
 // New returns the shadow caches for a real cache with the given configuration.
 func New(cfg admission.Config) *Caches {
 	c := &Caches{titles: map[segments.ID]bool{}}
+	c.heldGrowth = min(10_000+(cfg.DiskSize+cfg.MemorySize)>>16, maxHeldGrowth)
+	cfg.TitleMemory = admission.New(cfg).TitleMemory() >> tableHalvings
+	cfg.MaxViewers = max(cmp.Or(cfg.MaxViewers, cfg.StandardViewers())>>tableHalvings, 1)
+	c.tracker.Limit = 2 * cfg.MaxViewers
 	cfg.EdgeFloor, cfg.Cost = admission.StandardEdgeFloor, func(level admission.Level, size int64) int64 {
 		if level == admission.Disk {
 			return diskstore.Cost(size)
@@ -149,8 +158,9 @@ func (c *Caches) drainQueue() {
 		c.simulate(&c.spare[i])
 	}
 	held := c.caches[doubleDisk].Stats()
-	if objects := held.Disk.Segments + held.Memory.Segments; c.inWindow > maxInWindow || objects > maxHeldGrowth+c.heldAtLastHalving {
-		c.inWindow, c.heldAtLastHalving = 0, objects
+	cramped := c.halvings.Load() < tableHalvings && (held.CrowdedOut > c.crowdedOut+int64(held.Files) || held.Viewers >= c.caches[doubleDisk].cfg.MaxViewers && c.inWindow > int64(held.Viewers))
+	if objects := held.Disk.Segments + held.Memory.Segments; c.inWindow > maxInWindow || objects > c.heldGrowth+c.heldAtLastHalving || cramped {
+		c.inWindow, c.heldAtLastHalving, c.crowdedOut = 0, objects, held.CrowdedOut
 		clear(c.titles)
 		halvings := c.halvings.Add(1)
 		for i := range c.caches {

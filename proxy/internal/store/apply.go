@@ -48,6 +48,7 @@ func (s *Store) apply(plan *admission.Plan, id segments.ID, requested Entry) {
 }
 
 func (s *Store) admit(r *admission.Request, e Entry) {
+	r.Extra = e.TextBytes()
 	plan := s.controller.Admit(r)
 	s.verdicts.Add(r.ID, plan.Refused)
 	s.apply(plan, r.ID, e)
@@ -66,6 +67,9 @@ func (s *Store) discard(level admission.Level, segment *admission.Segment) {
 		from = s.unwritten
 		s.opened.Remove(id)
 		s.volumes[segment.Volume()].store.Remove(uint64(id))
+		if segment.Extra() > 0 {
+			s.volumes[segment.Volume()].noteExtra(id, 0)
+		}
 	}
 	if e, ok := from[id]; ok {
 		delete(from, id)
@@ -83,20 +87,24 @@ func (s *Store) write(segment *admission.Segment, e Entry) {
 		summary.Title, summary.File = uint64(f.Title.ID), uint64(f.ID)
 	}
 	s.unwritten[id] = e.Retain()
-	v.unwrittenBytes += e.Body.Size + objectCost
+	waiting := e.Body.Size + objectCost + 2*segment.Extra() // the header waits in both its forms
+	v.unwrittenBytes += waiting
+	if segment.Extra() > 0 {
+		v.noteExtra(id, segment.Extra())
+	}
 	s.ranges.add(e.Key, id)
-	v.store.Put(summary, e.Encode(), e.Body.Retain(), func(err error) { s.written(v, id, e.Body, err) })
+	v.store.Put(summary, e.Encode(), e.Body.Retain(), func(err error) { s.written(v, id, e.Body, waiting, err) })
 }
 
 // written is called by the disk when a body has become durable, or its write has failed.
-func (s *Store) written(v *volume, id segments.ID, body *memstore.Body, err error) {
+func (s *Store) written(v *volume, id segments.ID, body *memstore.Body, waiting int64, err error) {
 	defer s.recoverPanic()
 	if err != nil {
 		s.warn("cannot write to the cache folder; serving from memory and the origin meanwhile", err)
 	}
 	s.mu.Lock()
 	defer s.unlock()
-	v.unwrittenBytes -= body.Size + objectCost
+	v.unwrittenBytes -= waiting
 	s.release(body)
 	if s.unwritten[id].Body == body {
 		delete(s.unwritten, id)

@@ -315,6 +315,10 @@ func (s *Store) Refresh(f *Flight, base segments.ID, stale *Lease, o *object.Obj
 
 // refresh gives every copy of a piece a new header, if the same response brought it.
 func (s *Store) refresh(id segments.ID, o *object.Object) {
+	if s.controller.Outgrows(id, o.TextBytes()) {
+		s.forget(id) // It is charged anew when it is next fetched.
+		return
+	}
 	*s.stamp(id)++
 	for _, entries := range [...]map[segments.ID]Entry{s.held, s.unwritten} {
 		if e := entries[id]; e.Object != nil && e.Generation == o.Generation {

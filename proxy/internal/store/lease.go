@@ -107,7 +107,9 @@ func (s *Store) finishOpening(l *Lease, piece object.Piece, e Entry, err error) 
 	case err == nil:
 		l.Entry = e
 		s.opened.Remove(l.id)
-		s.opened.Add(l.id, e.Retain())
+		if e.TextBytes() <= maxOpenedText {
+			s.opened.Add(l.id, e.Retain())
+		}
 		if piece.Block != object.Whole {
 			l.Head = s.head(piece.Base, e.Object)
 		}

@@ -1,15 +1,20 @@
 package store
 
 import (
+	"bytes"
+
 	"mproxy/admission"
 	"mproxy/proxy/internal/memstore"
 	"mproxy/segments"
 )
 
+// maxCopiedError bounds the body of an error that is copied under the lock.
+const maxCopiedError = 16 << 10
+
 // account tells the controller how much memory is in use outside its tier, and whether each disk is keeping up
 // with writes. offered is the size of a body that is about to be offered, which is not counted.
 func (s *Store) account(offered int64) {
-	inTier := s.controller.Used(admission.Memory) - int64(len(s.held))*objectCost
+	inTier := s.controller.Used(admission.Memory) - int64(len(s.held))*objectCost - s.controller.ExtraInMemory()
 	s.controller.SetOverhead(admission.Memory, max(s.memory.Used()-inTier-offered, 0))
 	for _, v := range s.volumes {
 		backlog := v.unwrittenBytes > (s.opts.Cache.MemorySize+workingFloor)/2/int64(len(s.volumes))
@@ -28,8 +33,24 @@ func (s *Store) reclaim() {
 	}
 }
 
+// Reserve counts memory that a manifest is about to be read into, and reports false if no room can be made for it.
+// The caller gives it back with a negative Charge.
+func (s *Store) Reserve(size int64) bool {
+	s.memory.Charge(size)
+	if s.memory.Used() <= s.opts.Cache.MemorySize+workingFloor {
+		return true
+	}
+	s.memory.Charge(-size)
+	return false
+}
+
 func (s *Store) keepUnmanaged(id segments.ID, e Entry) {
-	s.unmanaged.Add(id, e.Retain())
+	if !e.Body.InMemory() && e.Body.File == nil && e.Body.Size <= maxCopiedError {
+		e.Body = s.memory.Adopt(bytes.Clone(e.Body.Data)) // Its buffer may be far larger, and fetches need that.
+	} else {
+		e.Body.Retain()
+	}
+	s.unmanaged.Add(id, e)
 	s.unmanagedBytes += e.Footprint() + e.Body.Size
 	s.trimUnmanaged(max(s.opts.Cache.MemorySize/4, workingFloor/2))
 }

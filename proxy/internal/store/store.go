@@ -7,6 +7,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"math"
 	"runtime"
 	"sync"
 	"time"
@@ -27,11 +28,11 @@ const (
 	// workingFloor is the memory that fetches, waiting writes, manifests and the
 	// live edge may use beyond the configured size, so that a size of zero works.
 	workingFloor = 2 * admission.StandardEdgeFloor
-	// These limits grow with the number of cores: the disk entries kept open (each a descriptor or a small body),
-	// and the viewers tracked.
-	openedPerCore, viewersPerCore = 512, 50_000
-	// maxRemembered bounds each table of hints about URLs.
-	maxRemembered = 20_000
+	// openedPerCore bounds the disk entries kept open, each a descriptor or a small body. One whose key and header
+	// pass maxOpenedText is not kept.
+	openedPerCore, maxOpenedText = 512, 4 << 10
+	// maxRemembered bounds the verdicts, and leastHeads is the memory for heads however small the cache is.
+	maxRemembered, leastHeads = 20_000, 8 << 20
 	// objectCost is the memory charged for the header and bookkeeping of a body.
 	objectCost = 1024
 )
@@ -93,7 +94,7 @@ type Store struct {
 	unmanaged      *entryTable
 	unmanagedBytes int64
 	// heads has the latest header of each body that is cached in blocks.
-	heads  *lru.Table[segments.ID, *object.Object]
+	heads  *lru.Sized[segments.ID, *object.Object]
 	ranges rangeIndex
 	// verdicts records why each tier admitted or refused the latest bodies offered, for Explain.
 	verdicts *lru.Table[segments.ID, [admission.Origin]admission.Reason]
@@ -117,19 +118,20 @@ func Open(opts Options) (*Store, error) {
 	cfg := opts.Cache
 	cfg.EdgeFloor, cfg.Cost = admission.StandardEdgeFloor, cost
 	cores := max(runtime.GOMAXPROCS(0), 2)
-	cfg.MaxViewers = cmp.Or(cfg.MaxViewers, viewersPerCore*max(cores, 4))
+	cfg.MaxViewers = cmp.Or(cfg.MaxViewers, cfg.StandardViewers())
+	opts.Index.Memory = 24<<20 + cfg.MemorySize/4 + cfg.DiskSize/256
 	s := &Store{
 		opts: opts, warnings: rate.Sometimes{Interval: 10 * time.Second}, tracker: segments.Tracker{Limit: cfg.MaxViewers},
 		controller: admission.New(cfg), index: segments.NewIndex(opts.Index),
 		held: map[segments.ID]Entry{}, unwritten: map[segments.ID]Entry{}, ranges: newRangeIndex(),
 		flights: map[segments.ID]*Flight{}, flying: map[*Flight]struct{}{}, watches: map[*Watch]struct{}{}, purges: map[*Selection]struct{}{},
-		heads:    lru.New[segments.ID, *object.Object](maxRemembered, nil),
+		heads:    lru.NewSized(leastHeads+cfg.MemorySize/16, func(_ segments.ID, o *object.Object) int64 { return o.Footprint() }),
 		verdicts: lru.New[segments.ID, [admission.Origin]admission.Reason](maxRemembered, nil),
 	}
 	// Slow viewers hold on to buffers, and must not squeeze out the whole tier.
 	s.memory = memstore.New(memstore.Options{Limit: cfg.MemorySize + workingFloor, BufferLimit: cfg.MemorySize/2 + workingFloor, Reclaim: s.reclaim})
 	s.opened = lru.New(min(openedPerCore*cores, descriptors.ForOpenBodies(descriptors.Limit())), func(_ segments.ID, e Entry) { s.release(e.Body) })
-	s.unmanaged = lru.New(10*maxRemembered, func(_ segments.ID, e Entry) {
+	s.unmanaged = lru.New(math.MaxInt, func(_ segments.ID, e Entry) {
 		s.unmanagedBytes -= e.Footprint() + e.Body.Size
 		s.release(e.Body)
 	})

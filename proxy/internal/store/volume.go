@@ -167,10 +167,11 @@ func (s *Store) openDisk(ctx context.Context, v *volume, first bool) error {
 		s.setTrouble(v, err)
 		return err
 	}
+	charges := extras{}
 	err = disk.Notes(func(key string, value []byte) {
 		if path, isMissedPurges := strings.CutPrefix(key, missedPurgesKeyPrefix); isMissedPurges {
 			s.loadMissedPurges(path, value)
-		} else if first || key[0] == 'k' { // pins always count
+		} else if !charges.load(key, value) && (first || key[0] == 'k') { // pins always count
 			s.recall(key, value)
 		}
 	})
@@ -178,11 +179,11 @@ func (s *Store) openDisk(ctx context.Context, v *volume, first bool) error {
 	batch := make([]diskstore.Summary, 0, entriesPerLock)
 	err = errors.Join(err, disk.Find("", func(e diskstore.Summary) {
 		if batch = append(batch, e); len(batch) == entriesPerLock {
-			s.restore(v, batch, false)
+			s.restore(v, batch, charges, false)
 			batch = batch[:0]
 		}
 	}))
-	s.restore(v, batch, true)
+	s.restore(v, batch, charges, true)
 	if err != nil { // what was not read is never served, and goes when the catalogue is rebuilt
 		s.warn("cannot read all of the cache folder's catalogue", err)
 	}
@@ -206,7 +207,7 @@ func (s *Store) recall(key string, value []byte) {
 	s.controller.SetClock(Seconds(s.opts.Now()))
 }
 
-func (s *Store) restore(v *volume, batch []diskstore.Summary, last bool) {
+func (s *Store) restore(v *volume, batch []diskstore.Summary, charges extras, last bool) {
 	s.mu.Lock()
 	defer s.unlock()
 	for _, e := range batch {
@@ -217,13 +218,18 @@ func (s *Store) restore(v *volume, batch []diskstore.Summary, last bool) {
 		case s.controller.Where(id) != admission.Origin || s.unmanaged.Contains(id): // a later copy came meanwhile
 			v.store.Remove(e.ID)
 		default:
-			s.controller.RestoreTo(v.index, admission.Stored{ID: id, Title: segments.ID(e.Title), File: segments.ID(e.File), Position: e.Position, Size: e.Size})
+			s.controller.RestoreTo(v.index, admission.Stored{
+				ID: id, Title: segments.ID(e.Title), File: segments.ID(e.File), Position: e.Position, Size: e.Size, Extra: charges.take(id, e.Key),
+			})
 			if object.URLOf(e.Key) != e.Key {
 				s.ranges.add(e.Key, id)
 			}
 		}
 	}
 	if last {
+		for id := range charges { // their entries have gone
+			v.noteExtra(id, 0)
+		}
 		if v.loaded = true; v.trouble == nil { // otherwise some purges arrived too late for the first entries, and must stay pending
 			v.pending = pendingPurges{}
 		}
