@@ -50,6 +50,9 @@ func (c *Controller) setBounds() {
 func (c *Controller) TitleMemory() int64 { return c.limit }
 
 func (c *Controller) smallestDrive() int64 {
+	if c.cfg.Cost == nil {
+		return math.MaxInt64
+	}
 	smallest := c.cfg.DiskSize
 	for _, v := range c.cfg.Volumes {
 		smallest = min(smallest, v.Size)
@@ -58,6 +61,7 @@ func (c *Controller) smallestDrive() int64 {
 }
 
 // SmallestDrive returns the size of the smallest drive. Each drive holds a copy of the checkpoints.
+// It is unbounded without Config.Cost, since bookkeeping then takes no space.
 func (t *Tier) SmallestDrive() int64 { return t.c.smallestDrive() }
 
 func (c *catalogue) full() bool {

@@ -88,6 +88,9 @@ func peaks(s *server, work func() error) (memory, folder int64, err error) {
 func keepToLimits(b *bench) error {
 	fmt.Printf("%-18s %9s %9s %12s %11s %7s\n", "load", "requests", "peak MiB", "ceiling MiB", "folder MiB", "CPU µs")
 	for _, g := range growths {
+		if !strings.HasPrefix(g.name, b.load) {
+			continue
+		}
 		for _, times := range []float64{1, 10} {
 			if err := b.grow(g, max(int(float64(g.count)*times*b.scale), 1)); err != nil {
 				return fmt.Errorf("%s: %w", g.name, err)
@@ -117,9 +120,12 @@ func (b *bench) grow(g growth, count int) error {
 			}
 			return group.Wait()
 		})
+		if err != nil {
+			return err
+		}
 		cpu := (s.Usage().CPU - before) / time.Duration(count)
 		fmt.Printf("%-18s %9d %9d %12d %11.1f %7d\n", g.name, count, memory>>20, smallCeiling(connections)>>20, float64(folder)/(1<<20), cpu.Microseconds())
-		return err
+		return nil
 	})
 }
 

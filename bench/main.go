@@ -58,6 +58,8 @@ type bench struct {
 	// scale multiplies the loads of the limits work, and soakFor is the length of the soak.
 	scale   float64
 	soakFor time.Duration
+	// load, if set, is how the names of the loads to run start.
+	load string
 	// views is a table of real views, and chart a file for the policies' chart. Both may be empty.
 	views, chart string
 	traces       []string
@@ -70,6 +72,7 @@ func main() {
 	flag.IntVar(&b.seconds, "seconds", 5, "length of one run of wrk")
 	flag.IntVar(&b.objects, "objects", 1_000_000, "the larger count for the objects work; each takes 5 kB of disk")
 	flag.Float64Var(&b.scale, "scale", 1, "factor on the size of each load of the limits work")
+	flag.StringVar(&b.load, "load", "", "run only the loads of the limits work whose names start so")
 	flag.DurationVar(&b.soakFor, "soak", 20*time.Minute, "length of the soak work")
 	peers := flag.String("peers", "nginx,varnish,trafficserver", "peers to run")
 	flag.StringVar(&b.views, "views", "", "real views for the policies work, as mproxy generate takes them")
