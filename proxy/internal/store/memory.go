@@ -45,7 +45,7 @@ func (s *Store) Reserve(size int64) bool {
 }
 
 func (s *Store) keepUnmanaged(id segments.ID, e Entry) {
-	if !e.Body.InMemory() && e.Body.File == nil && e.Body.Size <= maxCopiedError {
+	if !e.HasContent() && e.Body.File == nil && e.Body.Size <= maxCopiedError {
 		e.Body = s.memory.Adopt(bytes.Clone(e.Body.Data)) // Its buffer may be far larger, and fetches need that.
 	} else {
 		e.Body.Retain()
