@@ -23,7 +23,7 @@ func (c Ceiling) With(connections int) int64 {
 
 // MemoryCeiling returns the ceiling that follows from opts.
 func MemoryCeiling(opts Options) Ceiling {
-	const process, eachDisk, eachOrigin = 320 << 20, 32 << 20, 32 << 20
+	const process, eachDisk, eachOrigin = 320 << 20, 48 << 20, 32 << 20
 	disks := opts.disks()
 	cfg := &opts.Cache
 	c := Ceiling{
