@@ -2,6 +2,7 @@ package wire
 
 import (
 	"bufio"
+	"bytes"
 	"errors"
 	"net"
 	"net/netip"
@@ -28,6 +29,7 @@ func (c *conn) readProxyHeader() error {
 	if _, err := in.Peek(1); err != nil {
 		return errSilent
 	}
+	awaitVersion1Line(in)
 	header, err := proxyproto.Read(in)
 	if err != nil {
 		return err
@@ -43,6 +45,18 @@ func (c *conn) readProxyHeader() error {
 		c.unread = rest
 	}
 	return c.tcp.SetReadDeadline(time.Time{})
+}
+
+// awaitVersion1Line buffers the whole of a version 1 header, which the library refuses to wait for. It stops early
+// at anything that cannot be one, and leaves errors for the library to find.
+func awaitVersion1Line(in *bufio.Reader) {
+	const longestLine = 107
+	for n := 1; n <= longestLine; n++ {
+		line, err := in.Peek(n)
+		if err != nil || line[n-1] == '\n' || !bytes.HasPrefix(proxyproto.SIGV1, line[:min(n, len(proxyproto.SIGV1))]) {
+			return
+		}
+	}
 }
 
 // withUnread is a connection whose first bytes were read along with the PROXY header. Read returns those first.
