@@ -166,6 +166,55 @@ func TestTheOldProcessGoesOnIfTheNewCannotStart(t *testing.T) {
 	fixture.Equal(t, "the new settings", statusOf(t, l.Process).Policy, "lfu")
 }
 
+// holdOpen starts a download that keeps the newest process alive until the test ends.
+func (l *line) holdOpen(path string) {
+	c := fixture.Must(net.Dial("tcp", l.Address))
+	l.t.Cleanup(func() { _ = c.Close() })
+	fmt.Fprintf(c, "GET %s HTTP/1.1\r\nHost: a\r\n\r\n", path)
+	fixture.Must(c.Read(make([]byte, 1)))
+}
+
+func TestACrashWhileTheOldProcessDrainsReachesSystemd(t *testing.T) {
+	origin := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		for ; r.Context().Err() == nil; time.Sleep(20 * time.Millisecond) {
+			_, _ = w.Write(make([]byte, 4096))
+		}
+	}))
+	t.Cleanup(origin.Close)
+	for _, upgrades := range []int{1, 2} {
+		t.Run(fmt.Sprint(upgrades, " upgrades"), func(t *testing.T) {
+			l := startLine(t, origin.URL)
+			for n := range upgrades {
+				l.holdOpen(fmt.Sprintf("/film%d.mp4", n))
+				l.signal()
+				l.await()
+			}
+			fixture.Check(t, syscall.Kill(l.pids[1], syscall.SIGKILL))
+			if upgrades == 2 { // the third process serves, so the service has not failed
+				time.Sleep(time.Second)
+				fixture.Equal(t, "the first drains on", l.Running() && !strings.Contains(l.Output(), "nothing serves"), true)
+				return
+			}
+			l.hear(fmt.Sprint("MAINPID=", l.pids[0]))
+			fixture.Eventually(t, "the old process ends", func() bool { return !l.Running() })
+			fixture.Equal(t, "its status", l.Stop(), 1)
+		})
+	}
+}
+
+func TestTheUnitReloadsWithOnlyAShell(t *testing.T) {
+	proxy := serve(t, generatedOrigin(t).URL)
+	statusOf(t, proxy)
+	unit := fixture.Must(os.ReadFile("../packaging/mproxy.service"))
+	for _, m := range regexp.MustCompile(`(?m)^Exec\w+=(\S+)(.*)`).FindAllStringSubmatch(string(unit), -1) {
+		if m[1] != "/usr/bin/mproxy" {
+			fixture.Equal(t, "the program", m[1], "/bin/sh")
+			run(t, "", "env", "PATH=/nonexistent", fmt.Sprint("MAINPID=", proxy.PID()), "/bin/sh", "-c", m[1]+strings.ReplaceAll(m[2], "$$", "$"))
+		}
+	}
+	fixture.Eventually(t, "it reloads", func() bool { return strings.Contains(proxy.Output(), "reloaded") })
+}
+
 func TestShutdownDelayFailsReadinessAndServesOn(t *testing.T) {
 	proxy := serve(t, generatedOrigin(t).URL, "--shutdown-delay", "2s")
 	fixture.Equal(t, "ready", statusOf(t, proxy).Ready, true)

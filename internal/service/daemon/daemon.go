@@ -81,10 +81,10 @@ func Run(ctx context.Context, s *Setup, load func() (*Setup, error), version str
 		case sig := <-signals:
 			if sig == syscall.SIGHUP {
 				d.reload(load)
-			} else if successor := d.upgrade(ctx); successor != nil {
-				go passReloads(signals, successor)
+			} else if next := d.upgrade(ctx); next != nil {
+				go passReloads(signals, next.Process)
 				stopRenewing()
-				return d.retire(ctx)
+				return d.retire(ctx, next)
 			}
 		}
 	}
@@ -187,11 +187,13 @@ func (d *daemon) serve(ctx context.Context) {
 	d.notify(fmt.Sprintf("MAINPID=%d\n%s", os.Getpid(), systemd.SdNotifyReady))
 }
 
-// notify tells systemd of a change, if it runs this process.
-func (d *daemon) notify(state string) {
-	if _, err := systemd.SdNotify(false, state); err != nil {
+// notify tells systemd of a change, if it runs this process, and reports whether it was told.
+func (d *daemon) notify(state string) bool {
+	told, err := systemd.SdNotify(false, state)
+	if err != nil {
 		d.log.Warn("cannot notify systemd", "error", err)
 	}
+	return told
 }
 
 func (d *daemon) shutDown(ctx context.Context) error {

@@ -129,8 +129,15 @@ func (s *sockets) removeRelay() {
 	}
 }
 
+// successor is the process that has taken over from this one.
+type successor struct {
+	*os.Process
+	// ended gets its outcome, if it ends before this process does.
+	ended chan error
+}
+
 // startSuccessor runs this program again, as it now is on disk, and returns it once it can take over.
-func (s *sockets) startSuccessor(ctx context.Context) (*os.Process, error) {
+func (s *sockets) startSuccessor(ctx context.Context) (*successor, error) {
 	if os.Getpid() == 1 {
 		return nil, errors.New("this is a container's first process, which cannot leave; replace the container")
 	}
@@ -153,8 +160,9 @@ func (s *sockets) startSuccessor(ctx context.Context) (*os.Process, error) {
 		_ = cmd.Process.Kill()
 		return nil, fmt.Errorf("the new process did not start: %w", cmp.Or(ctx.Err(), cmd.Wait(), err))
 	}
-	go func() { _ = cmd.Wait() }() // in case it ends first
-	return cmd.Process, nil
+	next := &successor{cmd.Process, make(chan error, 1)}
+	go func() { next.ended <- cmd.Wait() }()
+	return next, nil
 }
 
 // start runs the new process, and closes this one's copy of tell.

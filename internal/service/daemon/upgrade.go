@@ -15,7 +15,7 @@ import (
 const adminPatience = time.Second
 
 // upgrade starts a new process, and returns it if it has taken over.
-func (d *daemon) upgrade(ctx context.Context) *os.Process {
+func (d *daemon) upgrade(ctx context.Context) *successor {
 	d.log.Info("upgrading")
 	if err := d.sockets.openRelay(); err != nil {
 		d.log.Warn("requests on connections that are already open will go uncached", "error", err)
@@ -40,7 +40,7 @@ func passReloads(signals <-chan os.Signal, successor *os.Process) {
 }
 
 // retire leaves the listeners and the cache to the new process, and finishes this one's replies.
-func (d *daemon) retire(ctx context.Context) error {
+func (d *daemon) retire(ctx context.Context, next *successor) error {
 	s, relay := d.setup, d.sockets.relayPath()
 	d.proxy.HandOver(func() (net.Conn, error) { return net.Dial("unix", relay) })
 	d.sockets.close()
@@ -53,8 +53,33 @@ func (d *daemon) retire(ctx context.Context) error {
 	defer context.AfterFunc(ctx, func() { time.AfterFunc(s.ShutdownTimeout, cancel) })() // SIGTERM hurries it
 	linger, stop := context.WithTimeout(ctx, min(s.ShutdownTimeout, s.UpgradeTimeout))
 	defer stop()
-	d.proxy.Linger(linger)
-	return errors.Join(err, d.proxy.Shutdown(finish))
+	defer context.AfterFunc(finish, stop)()
+	finished := make(chan error, 1)
+	go func() {
+		d.proxy.Linger(linger)
+		finished <- d.proxy.Shutdown(finish)
+	}()
+	select {
+	case last := <-finished:
+		return errors.Join(err, last)
+	case crash := <-next.ended:
+		if crash == nil || ctx.Err() != nil || isListening(relay) { // it was stopped, or has a successor of its own
+			return errors.Join(err, <-finished)
+		}
+		d.log.Error("the new process has ended, and nothing serves", "pid", next.Pid, "error", crash)
+		// systemd cannot see the end of this process's child. It restarts the service once its main process has
+		// failed, so this one takes that role back, and does not keep every viewer waiting for a few replies.
+		if d.notify(fmt.Sprintf("MAINPID=%d", os.Getpid())) {
+			cancel()
+		}
+		return errors.Join(fmt.Errorf("the new process ended: %w", crash), err, <-finished)
+	}
+}
+
+// isListening reports whether any process still accepts on the relay socket, as only the one that serves does.
+func isListening(relay string) bool {
+	c, err := net.Dial("unix", relay)
+	return err == nil && c.Close() == nil
 }
 
 // stopAdmin lets a purge that this process has accepted reach the disks. One that is too slow fails, and says so.
