@@ -17,6 +17,11 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations: {summary: "Over a tenth of the requests to an origin fail."}
+      - alert: MproxyBucketFailing
+        expr: mproxy_by_origin_bucket_failing == 1
+        for: 2m
+        labels: {severity: critical}
+        annotations: {summary: "A bucket cannot be read: {{ $labels.code }}."}
       - alert: MproxySlow
         expr: histogram_quantile(0.5, rate(mproxy_first_byte_seconds_bucket[5m])) > 2.5
         for: 10m

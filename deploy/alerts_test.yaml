@@ -146,3 +146,14 @@ tests:
         exp_alerts:
           - exp_labels: {instance: a, severity: warning}
             exp_annotations: {summary: "A request ended in a panic. Please report the log."}
+  - interval: 1m
+    input_series:
+      - {series: 'mproxy_by_origin_bucket_failing{instance="a",origin="vod",code="SignatureDoesNotMatch"}', values: 1x30}
+      - {series: 'mproxy_by_origin_bucket_failing{instance="b",origin="vod"}', values: 0x30}
+    alert_rule_test:
+      - {alertname: MproxyBucketFailing, eval_time: 0m}
+      - alertname: MproxyBucketFailing
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {instance: a, severity: critical, origin: vod, code: SignatureDoesNotMatch}
+            exp_annotations: {summary: "A bucket cannot be read: SignatureDoesNotMatch."}

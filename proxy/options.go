@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"mproxy/admission"
+	"mproxy/internal/sigv4"
 	"mproxy/proxy/internal/access"
 	"mproxy/proxy/internal/decide"
 	"mproxy/proxy/internal/object"
@@ -135,8 +136,9 @@ type Origin struct {
 	Header     http.Header
 	TLS        *tls.Config
 
-	// S3Region, if set, makes it a private bucket: requests for objects are signed with AWS's standard credentials.
-	S3Region string
+	// S3Region, if set, makes it a private bucket: requests for objects are signed with S3Credentials.
+	S3Region      string
+	S3Credentials S3Credentials
 	// RedirectHosts are those to which its redirects are followed. "*.example.com" matches subdomains.
 	RedirectHosts []string
 	// ConnectionAge is how long a connection to it is used for new requests.
@@ -154,6 +156,10 @@ type Origin struct {
 	CORSOrigins            []string
 	Access                 *Access
 }
+
+// S3Credentials are a bucket's AccessKeyID and SecretAccessKey, with a SessionToken if they are temporary, or else the
+// name of a Profile in AWS's shared files. The zero value stands for AWS's standard sources.
+type S3Credentials = sigv4.Credentials
 
 // upstream returns an origin with all its settings filled in.
 func (o *Options) upstream(own *Origin, keySets *access.KeySets) (upstream.Origin, error) {
@@ -179,7 +185,8 @@ func (o *Options) upstream(own *Origin, keySets *access.KeySets) (upstream.Origi
 	t.Guard, err = access.New(cmp.Or(own.Access, &shared), keySets, func(name string) bool { return t.KeyRules.Split("/?"+name+"=").Ignored != "" })
 	return upstream.Origin{
 		Host: own.Host, Prefix: own.Prefix, StripPrefix: own.StripPrefix, URL: own.URL, Backups: own.Backups, Name: own.Name,
-		HostHeader: own.HostHeader, Header: own.Header, TLS: own.TLS, S3Region: own.S3Region, RedirectHosts: own.RedirectHosts,
+		HostHeader: own.HostHeader, Header: own.Header, TLS: own.TLS, RedirectHosts: own.RedirectHosts,
+		S3Region: own.S3Region, S3Credentials: own.S3Credentials,
 		Timeout: cmp.Or(own.Timeout, o.OriginTimeout), ConnectionAge: cmp.Or(own.ConnectionAge, DefaultConnectionAge), Treatment: t,
 	}, err
 }

@@ -77,6 +77,8 @@ type OriginStats struct {
 	// Requests were sent to it, and Failures of them failed. Replies went to its viewers, of whom Refused had no valid token.
 	Requests, Failures, Replies, Refused int64
 	FetchedBytes, ServedBytes            int64
+	// BucketError is the error code, such as SignatureDoesNotMatch, while its bucket refuses the proxy's requests.
+	BucketError string
 }
 
 // DiskStats are one disk's state and totals.
@@ -191,8 +193,11 @@ func (p *Proxy) Stats() Stats {
 	s.Connections, s.RefusedConnections = p.server.Connections()
 	s.Origins = map[string]OriginStats{}
 	for _, route := range p.live.Load().routes {
-		t := route.Totals
-		s.Origins[cmp.Or(route.Name, route.URL)] = OriginStats{t.Requests.Load(), t.Failures.Load(), t.Replies.Load(), t.Refused.Load(), t.FetchedBytes.Load(), t.ServedBytes.Load()}
+		t, name := route.Totals, cmp.Or(route.Name, route.URL)
+		s.Origins[name] = OriginStats{
+			t.Requests.Load(), t.Failures.Load(), t.Replies.Load(), t.Refused.Load(), t.FetchedBytes.Load(), t.ServedBytes.Load(),
+			cmp.Or(route.BucketError(), s.Origins[name].BucketError), // routes may share a name
+		}
 	}
 	stored := p.store.Stats()
 	s.Cache, s.DiskFailing = stored.Cache, stored.DiskFailing

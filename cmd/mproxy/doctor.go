@@ -5,8 +5,10 @@ import (
 	"fmt"
 	"io"
 	"net/url"
+	"strings"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"mproxy/internal/lab/report"
 	"mproxy/internal/service/admin"
@@ -28,6 +30,7 @@ func doctorCommand() *cobra.Command {
 	flags := cmd.Flags()
 	flags.Var(config.HeaderLine.RepeatedAt(&headers), "origin-header", "header to add to each request to the origin; repeatable")
 	ca := flags.String("origin-ca", "", "PEM file of the authorities to trust for the origin")
+	new(config.Origin).BucketFlags(flags, "origin-")
 	node := flags.String("admin", "", "admin listener of a running proxy, to learn whether its players send no-cache")
 	token := tokenFlag(cmd)
 	asJSON := flags.Bool("json", false, "print one JSON object")
@@ -40,6 +43,11 @@ func doctorCommand() *cobra.Command {
 		for _, header := range headers {
 			opts.Flags = append(opts.Flags, "--origin-header="+header)
 		}
+		flags.Visit(func(f *pflag.Flag) {
+			if strings.HasPrefix(f.Name, "origin-s3-") {
+				opts.Flags = append(opts.Flags, "--"+f.Name+"="+f.Value.String())
+			}
+		})
 		if *node != "" {
 			if err := (admin.Client{Address: *node, Token: token()}).Call(cmd.Context(), "/api/status", nil, &opts.Status); err != nil {
 				return failed(err)

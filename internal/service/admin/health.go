@@ -38,6 +38,7 @@ func (h *Handler) health(s *proxy.Stats) Health {
 	if then := h.history.ago(failingSamples); float64(now.Errors-then.Errors) > failingShare*float64(now.Requests-then.Requests) {
 		health.State = "failing"
 	}
+	health.buckets(s)
 	health.events(&now, new(h.history.ago(recentSamples)))
 	health.disks(s)
 	if h.opts.Expiries != nil {
@@ -68,6 +69,15 @@ func (h *Health) events(now, then *sample) {
 	}
 	if n := now.panics - then.panics; n > 0 {
 		h.warn("%d requests ended in a panic"+lately+"; please report the log.", n)
+	}
+}
+
+func (h *Health) buckets(s *proxy.Stats) {
+	for _, name := range slices.Sorted(maps.Keys(s.Origins)) {
+		if code := s.Origins[name].BucketError; code != "" {
+			h.State = "failing"
+			h.warn("The bucket %s cannot be read: %s. Check its credentials, name and region, and this machine's clock.", name, code)
+		}
 	}
 }
 

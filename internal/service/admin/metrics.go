@@ -59,7 +59,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	}
 	m.counter("origin_bytes", "Bytes of bodies received from origins, prefetched ones included.", s.OriginBytes)
 	m.counter("origin_requests", "Requests sent to origins.", s.OriginRequests)
-	m.counter("origin_failures", "Requests to origins that failed, or got 500, 502, 503 or 504.", s.OriginFailures)
+	m.counter("origin_failures", "Requests to origins that failed, got 500, 502, 503 or 504, or had their credentials refused by a bucket.", s.OriginFailures)
 	for name, o := range s.Origins {
 		name = strings.ToValidUTF8(name, "?")
 		m.counter("by_origin_requests", "Requests sent to an origin.", o.Requests, "origin", name)
@@ -68,6 +68,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 		m.counter("by_origin_replies", "Replies to an origin's viewers.", o.Replies, "origin", name)
 		m.counter("by_origin_refusals", "Those that refused a missing or bad token.", o.Refused, "origin", name)
 		m.counter("by_origin_served_bytes", "Bytes of bodies sent to an origin's viewers.", o.ServedBytes, "origin", name)
+		m.gauge("by_origin_bucket_failing", "1 while an origin's bucket refuses the proxy, with its error code.", float64(min(len(o.BucketError), 1)), "origin", name, "code", o.BucketError)
 	}
 	m.histogram("origin_latency_seconds", "Time until an origin's header.", s.OriginRequests, s.OriginTime, s.OriginLatency)
 	m.histogram("first_byte_seconds", "Time from a request until its reply began.", s.Replies(), s.FirstByteTime, s.FirstByte)

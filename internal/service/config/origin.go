@@ -67,12 +67,22 @@ func (o *Origin) flags(flags *pflag.FlagSet, urlName, prefix string) {
 	flags.Var(hostName.At(&o.HostHeader), prefix+"host-header", "Host to send to the origin, and to expect in its certificate")
 	flags.Var(HeaderLine.RepeatedAt(&o.Headers), prefix+"header", "header to add to each request, such as a shared secret; repeatable")
 	flags.Var(Text("FILE", nil).At(&o.CAFile), prefix+"ca", "PEM file of the authorities to trust for the origin, in place of the system's")
-	flags.Var(Text("REGION", nil).At(&o.S3Region), prefix+"s3-region", "sign requests for a private S3 bucket in this region, with AWS's standard credentials")
+	o.BucketFlags(flags, prefix)
 	flags.Var(hostName.ListAt(&o.RedirectHosts), prefix+"follow-redirects", "hosts to which the origin's redirects are followed, such as *.example.com or 10.0.0.5:9000")
 	flags.Var(timeout.At(&o.ConnectionAge), prefix+"connection-age", "how long a connection to the origin is used, so that DNS is followed; 5m by default")
 	flags.BoolVar(&o.OverrideLifetime, prefix+"override-lifetime", false, "give media the media-lifetime even if the origin says max-age=0 or no-cache")
 	flags.Var(HeaderLine.RepeatedAt(&o.ReplyHeaders), prefix+"response-header", "header to set in each reply; repeatable")
 	flags.Var(Text("NAME", nil).ListAt(&o.RemoveFromReply), prefix+"remove-response-headers", "headers to take out of each reply")
+}
+
+// BucketFlags adds the settings of a private bucket, each name after a prefix.
+func (o *Origin) BucketFlags(flags *pflag.FlagSet, prefix string) {
+	c := &o.S3Credentials
+	flags.Var(Text("REGION", nil).At(&o.S3Region), prefix+"s3-region", "sign requests for a private S3 bucket in this region, by default with AWS's standard credentials")
+	flags.Var(Text("NAME", nil).At(&c.Profile), prefix+"s3-profile", "sign with this profile of AWS's shared files")
+	flags.Var(theirSecret.At(&c.AccessKeyID), prefix+"s3-access-key-id", "sign with this access key")
+	flags.Var(theirSecret.At(&c.SecretAccessKey), prefix+"s3-secret-access-key", "the access key's secret, or file:PATH")
+	flags.Var(theirSecret.At(&c.SessionToken), prefix+"s3-session-token", "the access key's session token, if it is temporary")
 }
 
 // routeFlags returns the keys of an item of origins.

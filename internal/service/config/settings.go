@@ -182,8 +182,8 @@ func (s *Settings) Logger() *slog.Logger {
 // Proxy checks the settings as a whole and returns the proxy's options, but for its logs.
 func (s *Settings) Proxy() (proxy.Options, error) {
 	opts, origins := s.proxy, s.Origins
-	if s.Origin.URL == "" && s.Origin.S3Region != "" {
-		return opts, errors.New("origin-s3-region goes with origin; in origins, give each its own s3-region")
+	if s.Origin.URL == "" && (s.Origin.S3Region != "" || s.Origin.S3Credentials != proxy.S3Credentials{}) {
+		return opts, errors.New("origin-s3-region goes with origin, as do its keys and profile; in origins, give each its own s3-region")
 	}
 	if s.Origin.URL != "" {
 		origins = append([]Origin{s.Origin}, origins...)

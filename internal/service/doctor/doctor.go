@@ -16,12 +16,13 @@ import (
 
 	"mproxy/internal/service/admin"
 	"mproxy/internal/service/config"
+	"mproxy/internal/sigv4"
 	"mproxy/proxy"
 )
 
 // Options say how to reach the origin.
 type Options struct {
-	// Flags are serve's for the origin: its headers and its CA.
+	// Flags are serve's for the origin: its headers, its CA and its bucket's settings.
 	Flags []string
 	// Status, if set, is that of a running proxy, for what its players send.
 	Status *admin.Status
@@ -33,7 +34,7 @@ type Report struct {
 	Segments  int       `json:"segments"`
 	Live      bool      `json:"live"`
 	Findings  []Finding `json:"findings"`
-	// Serve is the arguments of serve with the findings' flags, but for the origin's headers.
+	// Serve is the arguments of serve with the findings' flags, but for the origin's headers and keys.
 	Serve []string `json:"serve"`
 	// Hits are the segments that a second viewer got from a trial proxy without those flags, and MendedHits with them.
 	Hits       int `json:"hits"`
@@ -48,7 +49,23 @@ func Examine(ctx context.Context, start *url.URL, opts Options) (*Report, error)
 		return nil, err
 	}
 	origin := &plain.Origins[0]
-	e, err := gather(ctx, start, func() *viewer { return newViewer(start, origin.Header, origin.TLS) })
+	var signer *sigv4.Signer
+	if origin.S3Region != "" {
+		if signer, err = sigv4.New(origin.S3Region, origin.S3Credentials); err != nil {
+			return nil, err
+		}
+		r.Serve = append(r.Serve, "--origin-s3-region", origin.S3Region)
+		if profile := origin.S3Credentials.Profile; profile != "" {
+			r.Serve = append(r.Serve, "--origin-s3-profile", profile)
+		}
+	}
+	e, err := gather(ctx, start, func() *viewer {
+		v := newViewer(start, origin.Header, origin.TLS)
+		if signer != nil {
+			v.client.Transport = signingTransport{v.client.Transport, start.Host, signer}
+		}
+		return v
+	})
 	if err != nil {
 		return nil, err
 	}

@@ -2,40 +2,20 @@ package upstream
 
 import (
 	"context"
-	"fmt"
-	"io"
+	"errors"
 	"net/http"
 	"net/url"
-	"regexp"
-	"slices"
 	"strings"
 	"time"
 
-	"github.com/aws/aws-sdk-go-v2/aws"
-	v4 "github.com/aws/aws-sdk-go-v2/aws/signer/v4"
-	"github.com/aws/aws-sdk-go-v2/config"
-
+	"mproxy/internal/sigv4"
 	"mproxy/internal/syntax"
 )
 
-// emptyPayload is the SHA-256 of no bytes.
-const emptyPayload = "e3b0c44298fc1c149afbf4c8996fb92427ae41e4649b934ca495991b7852b855"
-
 // bucket signs requests for the objects of a private S3 bucket, and for nothing else there.
 type bucket struct {
-	region      string
-	credentials aws.CredentialsProvider
-	signer      *v4.Signer
-}
-
-// newBucket sets up the standard AWS sources of credentials. The credentials are fetched on first use, and again
-// when they expire.
-func newBucket(region string) (*bucket, error) {
-	cfg, err := config.LoadDefaultConfig(context.Background(), config.WithRegion(region))
-	if err != nil {
-		return nil, fmt.Errorf("s3-region: %w", err)
-	}
-	return &bucket{region, cfg.Credentials, v4.NewSigner(func(o *v4.SignerOptions) { o.DisableURIPathEscaping = true })}, nil
+	signer *sigv4.Signer
+	standing
 }
 
 // refusalStatus returns the status with which to answer a request that is not for an object, or zero.
@@ -50,12 +30,10 @@ func (*bucket) refusalStatus(r *Request) int {
 	return 0
 }
 
-// objectURL returns the URL of an object, in the one encoding that S3 signs. The viewer's query could name a subresource, and is left out.
+// objectURL returns the URL of an object. The viewer's query could name a subresource, and is left out.
 func (*bucket) objectURL(server *url.URL, target string) *url.URL {
 	key, _ := url.PathUnescape(syntax.Path(target)) // refusalStatus has checked it
-	u := &url.URL{Scheme: server.Scheme, Host: server.Host, Path: strings.TrimRight(server.Path, "/") + key}
-	u.RawPath = strings.NewReplacer("%2F", "/", "+", "%20").Replace(url.QueryEscape(u.Path))
-	return u
+	return sigv4.ObjectURL(server, strings.TrimRight(server.Path, "/")+key)
 }
 
 // sign signs a GET or a HEAD. A CORS preflight is sent unsigned.
@@ -63,52 +41,53 @@ func (b *bucket) sign(ctx context.Context, req *http.Request, now time.Time) err
 	if req.Method == http.MethodOptions {
 		return nil
 	}
-	credentials, err := b.credentials.Retrieve(ctx)
-	if err != nil {
-		return fmt.Errorf("no credentials for the bucket: %w", err)
+	err := b.signer.Sign(ctx, req, now)
+	if err != nil && !errors.Is(context.Cause(ctx), context.Canceled) { // a viewer who leaves proves nothing
+		b.refused(noCredentials)
 	}
-	req.Header.Set("X-Amz-Content-Sha256", emptyPayload)
-	return b.signer.SignHTTP(ctx, credentials, req, emptyPayload, "s3", b.region, now)
+	return err
 }
 
-// hideBucketDetails removes everything from a response that would reveal the bucket.
-func (*bucket) hideBucketDetails(method string, resp *http.Response) {
-	h := resp.Header
+// receive notes what a response says of the bucket's standing, and removes everything that would reveal the bucket.
+func (b *bucket) receive(method string, resp *http.Response) {
+	h, status, signed := resp.Header, resp.StatusCode, sigv4.IsSigned(resp.Request)
+	succeeded := status < http.StatusMultipleChoices || status == http.StatusNotModified
+	var code, region string
+	if !succeeded {
+		code, region = sigv4.ReadError(resp)
+	}
+	refused := signed && refusesProxy(status, code)
+	if refused {
+		b.refused(code)
+	} else if signed && (succeeded || code == "NoSuchKey") {
+		b.accepted()
+	}
 	// If the origin's URL names no bucket, S3 takes the first folder as the bucket and lists it. Unlike an object,
 	// a listing has no ETag.
-	isListing := resp.StatusCode == http.StatusOK && h.Get("Etag") == "" && method != http.MethodOptions
-	region := h.Get("X-Amz-Bucket-Region")
+	isListing := status == http.StatusOK && h.Get("Etag") == "" && method != http.MethodOptions
 	for name := range h {
 		if strings.HasPrefix(name, "X-Amz") || strings.HasPrefix(name, "X-Minio-") || strings.HasPrefix(name, "X-Goog-") || name == "Server" {
 			delete(h, name)
 		}
 	}
-	switch status := resp.StatusCode; {
+	switch {
 	case isListing:
 		replaceResponse(resp, http.StatusNotFound)
-	case status < http.StatusMultipleChoices || status == http.StatusNotModified:
-	case status < http.StatusBadRequest: // it is in another region
-		replaceError(resp, http.StatusBadGateway, region)
-	default:
-		replaceError(resp, status, region)
+	case !succeeded:
+		if status < http.StatusBadRequest { // it is in another region
+			status = http.StatusBadGateway
+		}
+		replaceResponse(resp, status)
+		resp.Header[causeField] = []string{strings.TrimSpace(code + " " + region)}
+		if refused {
+			resp.Header[refusedField] = []string{code}
+		}
 	}
 }
 
-// causeField is an internal header field that carries a bucket's reason for refusing, for the log. No valid field
-// has such a name.
-const causeField = ":cause"
-
-var errorCode = regexp.MustCompile(`<(?:Code|Region)>([\w.-]{1,64})<`)
-
-// replaceError is like replaceResponse, but keeps the error's code and the bucket's region for the log.
-func replaceError(resp *http.Response, status int, region string) {
-	body, _ := io.ReadAll(io.LimitReader(resp.Body, 2<<10)) // a partial body is enough
-	for _, m := range slices.Backward(errorCode.FindAllSubmatch(body, 2)) {
-		region = string(m[1]) + " " + region
-	}
-	replaceResponse(resp, status)
-	resp.Header[causeField] = []string{strings.TrimSpace(region)}
-}
+// These internal header fields have names that no valid field has. causeField carries a bucket's reason for an
+// error, for the log. refusedField marks an error that counts as the origin's failure, whatever its status.
+const causeField, refusedField = ":cause", ":refused"
 
 // replaceResponse replaces a response with an empty one of the given status. It keeps only a few fields, such as
 // the Content-Range that gives the size in a 416.

@@ -72,7 +72,7 @@ func (c *Caller) Call(ctx context.Context, route *Route, r Request) (*http.Respo
 	if route.client.isNoFaultOfTheOrigin(ctx, &r, err, latency) {
 		return nil, err
 	}
-	failed := err != nil || httpcache.IsFailure(resp.StatusCode)
+	failed := err != nil || httpcache.IsFailure(resp.StatusCode) || resp.Header[refusedField] != nil
 	c.count(latency, failed)
 	if route.Totals.Requests.Add(1); failed {
 		route.Totals.Failures.Add(1)
@@ -86,6 +86,7 @@ func (c *Caller) Call(ctx context.Context, route *Route, r Request) (*http.Respo
 		})
 	}
 	delete(resp.Header, causeField)
+	delete(resp.Header, refusedField)
 	if final := takeFinalURL(resp.Header); final != nil && r.Redirected != nil {
 		r.Redirected(final)
 	}

@@ -8,6 +8,7 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
+	"fmt"
 	"io"
 	"maps"
 	"net"
@@ -19,6 +20,7 @@ import (
 	"time"
 
 	"mproxy/internal/httpcache"
+	"mproxy/internal/sigv4"
 	"mproxy/internal/syntax"
 	"mproxy/proxy/internal/socket"
 )
@@ -72,12 +74,15 @@ func newClient(origin *Origin, opts Options) (*client, error) {
 		c.servers = append(c.servers, &server{url: u})
 	}
 	c.current.Store(c.newTransports())
-	if origin.S3Region == "" {
+	if origin.S3Region == "" && origin.S3Credentials == (sigv4.Credentials{}) {
 		return c, nil
 	}
-	var err error
-	c.bucket, err = newBucket(origin.S3Region)
-	return c, err
+	signer, err := sigv4.New(origin.S3Region, origin.S3Credentials)
+	if err != nil {
+		return nil, fmt.Errorf("the origin %s: %w", origin.URL, err)
+	}
+	c.bucket = &bucket{signer: signer}
+	return c, nil
 }
 
 func (c *client) newTransports() *transports {
@@ -188,7 +193,7 @@ func (c *client) do(ctx context.Context, r *Request) (resp *http.Response, err e
 		resp, err = c.follow(ctx, resp, r)
 	}
 	if err == nil && c.bucket != nil {
-		c.bucket.hideBucketDetails(r.Method, resp)
+		c.bucket.receive(r.Method, resp)
 	}
 	return resp, err
 }

@@ -16,6 +16,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"mproxy/internal/sigv4"
 	"mproxy/internal/syntax"
 	"mproxy/proxy/internal/access"
 	"mproxy/proxy/internal/decide"
@@ -33,6 +34,7 @@ type Origin struct {
 	Header        http.Header
 	TLS           *tls.Config
 	S3Region      string
+	S3Credentials sigv4.Credentials
 	RedirectHosts []string
 	// Timeout bounds the wait for a response's header, and each wait for more of its body.
 	Timeout, ConnectionAge time.Duration
@@ -119,7 +121,7 @@ func (o *Origin) cacheName() string {
 func (r *Route) keysCouldCollide(other *Route) bool {
 	overlap := r.Host != other.Host && (hasPathPrefix(r.Prefix, other.Prefix) || hasPathPrefix(other.Prefix, r.Prefix))
 	return overlap && r.cacheName() == other.cacheName() && (r.Mount() != other.Mount() || r.S3Region != other.S3Region ||
-		!maps.EqualFunc(r.Header, other.Header, slices.Equal) || !reflect.DeepEqual(r.KeyRules, other.KeyRules))
+		r.S3Credentials != other.S3Credentials || !maps.EqualFunc(r.Header, other.Header, slices.Equal) || !reflect.DeepEqual(r.KeyRules, other.KeyRules))
 }
 
 // hostRank puts an exact host before a wildcard, and a longer wildcard first.
