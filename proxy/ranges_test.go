@@ -24,11 +24,11 @@ const (
 var movie, longFilm = fixture.Body("film", 3*mib+5000), fixture.Body("long", 40*mib)
 
 // inRanges plays a file as byte-range HLS does.
-func (r *rig) inRanges(data []byte, step int, headers ...string) {
+func (r *rig) inRanges(data []byte, step int) {
 	r.t.Helper()
 	for at := 0; at < len(data); at += step {
 		end := min(at+step, len(data))
-		r.get("/film.mp4", append(headers, rangeOf(at, end-1))...).is(206).has(data[at:end])
+		r.get("/film.mp4", rangeOf(at, end-1)).is(206).has(data[at:end])
 	}
 }
 

@@ -149,6 +149,8 @@ func (s *Store) fitToFileSystem(ctx context.Context, v *volume) {
 		if syscall.Statfs(v.Path, &fs) != nil || fs.Blocks == 0 {
 			return math.MaxInt64 / 2
 		}
+		// A size far above the file system's must not set all of that aside.
+		spare = min(spare, max(int64(fs.Blocks)*int64(fs.Bsize)/20, minFreeSpace)) //nolint:unconvert // their types vary by system
 		return int64(fs.Bavail)*int64(fs.Bsize) - spare //nolint:unconvert // their types vary by system
 	}
 	if room() < 0 && !v.store.Failing() { // evicted bodies may not have been deleted yet

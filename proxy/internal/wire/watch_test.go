@@ -153,13 +153,13 @@ func (v *viewer) readReply() string {
 	return fmt.Sprintf("%d %s", resp.StatusCode, fixture.Must(io.ReadAll(resp.Body)))
 }
 
-func expectEnd(t *testing.T, ctx context.Context) {
+func expectEnd(ctx context.Context, t *testing.T) {
 	t.Helper()
 	fixture.Eventually(t, "the context ends", func() bool { return ctx.Err() != nil })
 }
 
 // expectNoEnd gives a watch the time to start, and to end the context by mistake.
-func expectNoEnd(t *testing.T, ctx context.Context) {
+func expectNoEnd(ctx context.Context, t *testing.T) {
 	t.Helper()
 	select {
 	case <-ctx.Done():
@@ -180,7 +180,7 @@ func TestAHangUpBeforeTheHeaderEndsTheContext(t *testing.T) {
 				c.Head(http.StatusOK, nil, 5) // It is not sent yet.
 				v.send(pipelined)
 				fixture.Check(t, leave(v))
-				expectEnd(t, ctx)
+				expectEnd(ctx, t)
 				fixture.Equal(t, "a later call's context", c.Context(), ctx)
 			}
 		}
@@ -202,7 +202,7 @@ func TestAHangUpAfterTheHeaderEndsTheContext(t *testing.T) {
 				resp := fixture.Must(http.ReadResponse(v.in, nil))
 				fixture.Must(io.ReadFull(resp.Body, make([]byte, 2)))
 				fixture.Check(t, leave(v))
-				expectEnd(t, ctx)
+				expectEnd(ctx, t)
 			}
 		}
 	})
@@ -215,7 +215,7 @@ func TestAHalfClosedViewerGetsItsReply(t *testing.T) {
 		c := s.nextCall()
 		ctx := c.Context()
 		fixture.Equal(t, "the probe", string(fixture.Must(v.in.Peek(9))), "HTTP/1.1 ")
-		expectNoEnd(t, ctx)
+		expectNoEnd(ctx, t)
 		c.reply("whole")
 		fixture.Equal(t, "the reply", v.readReply(), "200 whole")
 	})
@@ -232,7 +232,7 @@ func TestAHalfCloseFoundAfterTheHeaderIsNoHangUp(t *testing.T) {
 			}
 			c.Head(http.StatusOK, nil, -1)
 			c.Flush()
-			expectNoEnd(t, c.Context())
+			expectNoEnd(c.Context(), t)
 			fixture.Must(io.WriteString(c, "whole"))
 			c.Finish()
 			c.release()
@@ -276,12 +276,12 @@ func TestAWatchLosesNoPipelinedBytes(t *testing.T) {
 		v.send("GET /second HTTP/1.1\r\nHost: h\r\nPadding: " + padding + "\r\n\r\n")
 		v.send("PUT /third HTTP/1.1\r\nHost: h\r\nContent-Length: 40000\r\n\r\n" + body)
 		ctx := first.Context()
-		expectNoEnd(t, ctx)
+		expectNoEnd(ctx, t)
 		first.reply("first")
 		second := s.nextCall()
-		expectEnd(t, ctx)
+		expectEnd(ctx, t)
 		fixture.Equal(t, "the large header", second.request.Header.Get("Padding"), padding)
-		expectNoEnd(t, second.Context())
+		expectNoEnd(second.Context(), t)
 		second.reply(second.request.Target)
 		third := s.nextCall()
 		fixture.Equal(t, "the upload is whole", string(fixture.Must(io.ReadAll(third.request.Body))) == body, true)
@@ -321,7 +321,7 @@ func TestAHangUpDoesNotCancelAChange(t *testing.T) {
 				v, s := connect(t, via, request)
 				c := s.nextCall()
 				fixture.Check(t, leave(v))
-				expectNoEnd(t, c.Context())
+				expectNoEnd(c.Context(), t)
 				if want != "" {
 					fixture.Equal(t, "the body", string(fixture.Must(io.ReadAll(c.request.Body))), want)
 				}
@@ -370,13 +370,13 @@ func TestAHangUpOverHTTP2CancelsOnlyReads(t *testing.T) {
 			t.Run(method+" and "+way, func(t *testing.T) {
 				s, leave := requestOverHTTP2(t, method, body)
 				c := s.nextCall()
-				expectNoEnd(t, c.Context())
+				expectNoEnd(c.Context(), t)
 				leave[way]()
 				if method == "GET" || method == "HEAD" {
-					expectEnd(t, c.Context())
+					expectEnd(c.Context(), t)
 					return
 				}
-				expectNoEnd(t, c.Context())
+				expectNoEnd(c.Context(), t)
 				if body != "" {
 					fixture.Equal(t, "the body", string(fixture.Must(io.ReadAll(c.request.Body))), body)
 				}
