@@ -93,28 +93,39 @@ func TestRecipeForALiveOrigin(t *testing.T) {
 	fixture.Equal(t, "the player", playInBrowser(t, proxy.URL()+"/index.m3u8", "play-only"), "played 48")
 }
 
-// The next two origins answer as PeerTube's and Jellyfin's documentation says. Neither is the real server.
+// The next two origins answer as PeerTube's and Jellyfin's sources do. Neither is the real server.
 func TestRecipeForPeerTube(t *testing.T) {
 	root := t.TempDir()
 	run(t, root, "ffmpeg", strings.Fields(encoding+"-hls_time 1 -hls_playlist_type vod -hls_segment_type fmp4 -hls_flags single_file -hls_segment_filename 9c1-360-fragmented.mp4 9c1-360.m3u8")...)
-	storage := serveFolder(t, root, "")
-	peertube := serveFolder(t, root, fmt.Sprintf(`location ~ /private/ { if ($arg_videoFileToken != good) { return 403; } return 200 secret; }
-		location ~ ^/static/streaming-playlists/hls/7be/(.*) { return 302 %s/$1; }`, storage.URL()))
-	proxy := serveRecipe(t, "peertube.yaml", "http://127.0.0.1:9000", peertube.URL(), "videos.s3.example.com", storage.Address)
-	url, direct := proxy.URL()+"/static/streaming-playlists/hls/7be/9c1-360.m3u8", frames(t, storage.URL()+"/9c1-360.m3u8")
-	fixture.Equal(t, "it plays", frames(t, url) == direct, true)
-	cold := len(storage.requests())
-	fixture.Equal(t, "it plays again", frames(t, url) == direct, true)
-	fixture.Equal(t, "fetches of the replay, which is the playlist's second opinion", len(storage.requests())-cold, 1)
-	private := proxy.URL() + "/static/web-videos/private/9c1-360.mp4"
-	fixture.Equal(t, "private", fmt.Sprint(fixture.Must(get(private+"?videoFileToken=good")).status, fixture.Must(get(private)).status), "200 403")
+	fixture.Check(t, os.WriteFile(root+"/secret.mp4", fixture.Body("secret", 100_000), 0o600))
+	peertube := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if strings.Contains(r.URL.Path, "/private/") && r.URL.Query().Get("videoFileToken")+r.Header.Get("X-Peertube-Video-Password") != "good" {
+			w.WriteHeader(http.StatusForbidden)
+			return
+		}
+		w.Header().Set("Cache-Control", "public, max-age=0") // as express.static does
+		http.ServeFile(w, r, filepath.Join(root, filepath.Base(r.URL.Path)))
+	}))
+	defer peertube.Close()
+	proxy := serveRecipe(t, "peertube.yaml", "http://127.0.0.1:9000", peertube.URL)
+	const playlist = "/static/streaming-playlists/hls/7be/9c1-360.m3u8"
+	direct := frames(t, peertube.URL+playlist)
+	private := proxy.URL() + "/static/web-videos/private/secret.mp4"
+	for range 3 {
+		fixture.Equal(t, "it plays", frames(t, proxy.URL()+playlist) == direct, true)
+		fixture.Equal(t, "with a token", fixture.Must(get(private+"?videoFileToken=good")).status, 200)
+		fixture.Equal(t, "with a password", fixture.Must(get(private, "X-Peertube-Video-Password: good")).status, 200)
+		fixture.Equal(t, "with neither", fixture.Must(get(private)).status, 403)
+	}
 }
 
 func TestRecipeForJellyfin(t *testing.T) {
 	var fetches atomic.Int32
 	jellyfin := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		switch query := r.URL.Query(); {
-		case !strings.HasPrefix(query.Get("api_key")+query.Get("ApiKey"), "user"):
+		case strings.Contains(r.URL.Path, "/Attachments/"):
+			fmt.Fprint(w, "font")
+		case len(query["ApiKey"]) > 1, !strings.Contains(query.Get("api_key")+query.Get("ApiKey")+r.Header.Get("Authorization"), "user"):
 			w.WriteHeader(http.StatusUnauthorized)
 		case strings.HasSuffix(r.URL.Path, "main.m3u8"):
 			fmt.Fprintf(w, "#EXTM3U\n#EXT-X-TARGETDURATION:3\n#EXTINF:3,\nhls1/main/0.ts?%s\n#EXT-X-ENDLIST\n", r.URL.RawQuery)
@@ -127,10 +138,12 @@ func TestRecipeForJellyfin(t *testing.T) {
 	}))
 	defer jellyfin.Close()
 	proxy := serveRecipe(t, "jellyfin.yaml", "http://127.0.0.1:8096", jellyfin.URL)
-	for user, want := range map[string]int{"user1": 206, "user2": 206, "stranger": 403} {
+	for user, want := range map[string]int{"user1": 206, "user2": 206, "stranger": 401} {
 		fixture.Equal(t, user, fixture.Must(get(proxy.URL()+"/Videos/f1/stream.mp4?Static=true&mediaSourceId=f1&deviceId="+user+"&api_key="+user, "Range: bytes=0-")).status, want)
 	}
 	fixture.Equal(t, "fetches for direct play, with the second opinion", fetches.Load(), 2)
+	fixture.Equal(t, "a font", string(fixture.Must(get(proxy.URL()+"/Videos/f1/f1/Attachments/3")).body), "font")
+	fixture.Equal(t, "a key in a header", fixture.Must(get(proxy.URL()+"/videos/f1/main.m3u8", `Authorization: MediaBrowser Token="user1"`)).status, 200)
 	for _, user := range []string{"user1", "user2"} {
 		playlist := fixture.Must(get(proxy.URL() + "/videos/f1/main.m3u8?PlaySessionId=" + user + "&ApiKey=" + user)).body
 		fixture.Equal(t, "the segment", string(fixture.Must(get(proxy.URL()+"/videos/f1/"+strings.Fields(string(playlist))[3])).body), "transcoded for "+user)

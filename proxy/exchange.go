@@ -25,6 +25,8 @@ type exchange struct {
 	start       time.Time
 	corsOrigins []string
 	grant       access.Grant
+	// challenges are the WWW-Authenticate fields of a refusal.
+	challenges []string
 	// hasToken is set if the viewer's token has been written into the reply's body.
 	hasToken bool
 	// spanErr is why the request does not ask for exactly one range.

@@ -51,7 +51,10 @@ func (p *Proxy) admit(x *exchange) (status int, problem string) {
 	}
 	r := access.Request{
 		Method: x.Method, Host: x.Host, Target: x.Target, Header: x.Header, Address: x.Address, Now: x.start,
-		Title: func(target string) segments.ID { return p.store.Family(route.Scope, route.KeyRules.Split(target).Key) },
+		Title: func(target string) (segments.ID, string) {
+			t := route.KeyRules.Split(target)
+			return p.store.Family(route.Scope, t.Key), t.Ignored
+		},
 	}
 	var err error
 	x.grant, err = route.Guard.Admit(&r)
@@ -64,6 +67,10 @@ func (p *Proxy) admit(x *exchange) (status int, problem string) {
 		return http.StatusServiceUnavailable, access.ErrUnavailable.Error()
 	}
 	route.Totals.Refused.Add(1)
+	if unauthorized, ok := errors.AsType[*access.UnauthorizedError](err); ok {
+		x.challenges = unauthorized.Challenges
+		return http.StatusUnauthorized, err.Error()
+	}
 	return http.StatusForbidden, err.Error()
 }
 
@@ -88,7 +95,7 @@ func (x *exchange) carry(filler *fill.Filler, src *fill.Source) bool {
 	if src.Kind != segments.Playlist || src.Status != http.StatusOK || src.Body == nil || src.Body.Data == nil || src.Encoded() {
 		return true
 	}
-	body, own := filler.OwnCopy(src.Body.Size, func() []byte { return x.grant.Carry(src.Body.Data, x.asked(), x.Now) }), *src.Object
+	body, own := filler.OwnCopy(src.Body.Size, func() []byte { return x.grant.Carry(src.Body.Data, x.asked()) }), *src.Object
 	if src.Close(); body == nil {
 		return false
 	}

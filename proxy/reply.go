@@ -208,6 +208,9 @@ func (x *exchange) refuse(status int, problem string) {
 	if len(x.corsOrigins) > 0 {
 		x.allowSite()
 	}
+	for _, challenge := range x.challenges {
+		x.field("WWW-Authenticate", challenge)
+	}
 	wire.Refuse(x.Out, x.Method, status, problem, x.fields)
 }
 

@@ -74,7 +74,7 @@ var tokenSchemes = map[string]tokenScheme{
 				var expires int64
 				_, err := fmt.Sscanf(strings.ReplaceAll(req.URL.Query().Get("token"), ",", " "), key+"-secret %s %d", &folder, &expires)
 				if err != nil || now().Unix() > expires || !strings.HasPrefix(req.Header.Get("X-Original-Uri"), folder) {
-					w.WriteHeader(http.StatusUnauthorized)
+					w.WriteHeader(http.StatusForbidden)
 				}
 			}))
 			t.Cleanup(service.Close)

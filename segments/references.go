@@ -4,13 +4,15 @@ import (
 	"bytes"
 	"html"
 	"regexp"
+
+	"golang.org/x/text/encoding/unicode"
 )
 
-// Each has a group for each place where a URL may stand.
 var (
-	hlsReference  = regexp.MustCompile(`(?m)^[ \t]*([^#\s][^\r\n]*?)[ \t]*\r?$|[:,][ \t]*(?:(?:SERVER-|X-ASSET-)?URI|X-ASSET-LIST)="([^"\r\n]+)"`)
-	dashReference = regexp.MustCompile(`\s(?:media|initialization|sourceURL|index)=(?:"([^"]+)"|'([^']+)')|<(?:BaseURL|Location)[^>]*>\s*([^<\s]+)\s*<`)
-	baseURL       = regexp.MustCompile(`<BaseURL[^>]*>\s*([^<\s]+)\s*<`)
+	// hlsReference and baseURL have a group for each place where a URL may stand.
+	hlsReference = regexp.MustCompile(`(?m)^[ \t]*([^#\s][^\r\n]*?)[ \t]*\r?$|[:,][ \t]*(?:(?:SERVER-|X-ASSET-|X-)?URI|X-ASSET-LIST)="([^"\r\n]+)"`)
+	word         = regexp.MustCompile(`\S+`)
+	baseURL      = regexp.MustCompile(`<BaseURL[^>]*>\s*([^<\s]+)\s*<`)
 )
 
 // IsHLS reports whether a manifest is a playlist rather than an MPD.
@@ -20,18 +22,64 @@ func IsHLS(manifest []byte) bool {
 
 // EditURLs returns a manifest with each URL or template in it replaced, as it is written there. All else stays byte for byte.
 func EditURLs(manifest []byte, edit func(reference string) string) []byte {
+	return EditReferences(manifest, func(r Reference) string { return edit(r.Text) })
+}
+
+// EditReferences is like EditURLs, for a caller that needs to know where each reference leads.
+func EditReferences(manifest []byte, edit func(Reference) string) []byte {
 	if IsHLS(manifest) {
 		start := bytes.IndexByte(manifest, '#')
-		return append(bytes.Clone(manifest[:start]), editMatches(manifest[start:], hlsReference, edit)...)
+		return append(bytes.Clone(manifest[:start]), editMatches(manifest[start:], hlsReference, func(text string) string { return edit(Reference{Text: text}) })...)
 	}
-	return editMatches(manifest, dashReference, inXML(edit))
+	for mark, order := range map[string]unicode.Endianness{"\xff\xfe": unicode.LittleEndian, "\xfe\xff": unicode.BigEndian} {
+		if bytes.HasPrefix(manifest, []byte(mark)) { // Smooth Streaming's servers often write UTF-16.
+			encoding := unicode.UTF16(order, unicode.ExpectBOM)
+			text, _ := encoding.NewDecoder().Bytes(manifest) // Both replace what is not valid, and do not fail.
+			text, _ = encoding.NewEncoder().Bytes(editXML(text, edit))
+			return text
+		}
+	}
+	return editXML(manifest, edit)
+}
+
+// editXML edits an MPD, or a Smooth Streaming or HDS manifest.
+func editXML(text []byte, edit func(Reference) string) []byte {
+	if !bytes.HasPrefix(bytes.TrimLeft(text, "\ufeff"+whiteSpace), []byte("<")) { // An HDS bootstrap is binary.
+		return bytes.Clone(text)
+	}
+	out, done := make([]byte, 0, 2*len(text)), 0
+	for _, e := range scanElements(text) {
+		for _, v := range append(e.attributes, e.content) {
+			role := e.roleOf(v.name)
+			if role == notURL || v.text == "" || v.from < done {
+				continue
+			}
+			one := func(text string) string { return edit(Reference{text, role, e, v.name}) }
+			var edited string
+			if role == directList {
+				edited = word.ReplaceAllStringFunc(v.text, one)
+			} else {
+				edited = one(v.text)
+			}
+			if edited == v.text {
+				continue
+			} else if !v.inCDATA {
+				edited = html.EscapeString(edited)
+			}
+			out, done = append(append(out, text[done:v.from]...), edited...), v.to
+		}
+	}
+	return append(out, text[done:]...)
 }
 
 // Rebase returns a manifest whose relative URLs lead where they would from elsewhere. resolve gives that for one.
+// It leaves Smooth Streaming and HDS manifests as they are.
 func Rebase(manifest []byte, resolve func(reference string) string) []byte {
 	period := bytes.Index(manifest, []byte("<Period"))
-	if IsHLS(manifest) || period < 0 {
+	if IsHLS(manifest) || period < 0 && bytes.Contains(manifest, []byte("MPD")) {
 		return EditURLs(manifest, resolve)
+	} else if period < 0 {
+		return manifest
 	}
 	head := editMatches(manifest[:period], baseURL, inXML(resolve))
 	if !baseURL.Match(head) {

@@ -35,6 +35,8 @@ func accessFlags(flags *pflag.FlagSet, a *proxy.Access) {
 	flags.Var(Text("URL", nil).At(&a.Subrequest.URL), "auth-request", "admit whom this service answers 2xx for, as nginx's auth_request does")
 	flags.Var(place.ListAt(&a.Subrequest.From), "auth-request-from", "the credentials that it is sent; query:token,cookie:*,header:Authorization by default")
 	flags.Var(timeout.At(&a.Subrequest.Lifetime), "auth-request-lifetime", "how long its answer holds for a credential and a title; 1m by default")
+	flags.BoolVar(&a.Subrequest.Forward, "auth-request-forward", false, "send the headers and cookies among those credentials on to the origin too")
+	flags.Var(Text("REGEXP", nil).RepeatedAt(&a.Subrequest.Except), "auth-request-except", "admit whole paths that match this without asking; repeatable")
 }
 
 // checkAccess refuses the details of a scheme that is off, since everyone would then be admitted.
@@ -46,7 +48,7 @@ func checkAccess(a *proxy.Access) error {
 		return errors.New("secure-link needs secure-link-md5")
 	case len(a.EdgeAuth.Keys) == 0 && (len(a.EdgeAuth.From) > 0 || a.EdgeAuth.Algorithm+a.EdgeAuth.Salt != ""):
 		return errors.New("the edgeauth settings need edgeauth-keys")
-	case a.Subrequest.URL == "" && (len(a.Subrequest.From) > 0 || a.Subrequest.Lifetime > 0):
+	case a.Subrequest.URL == "" && (len(a.Subrequest.From)+len(a.Subrequest.Except) > 0 || a.Subrequest.Forward || a.Subrequest.Lifetime > 0):
 		return errors.New("the auth-request settings need auth-request")
 	}
 	return nil
@@ -75,6 +77,18 @@ func (s *Settings) checkEmptied(flags *pflag.FlagSet) error {
 		return nil
 	}
 	return errors.New(problem)
+}
+
+// tokenWarnings are for settings that admit more viewers than they seem to. Each is given once.
+func tokenWarnings(opts *proxy.Options) []string {
+	warnings := opts.Access.JWT.Warnings()
+	for i := range opts.Origins {
+		if own := opts.Origins[i].Access; own != nil {
+			warnings = append(warnings, own.JWT.Warnings()...)
+		}
+	}
+	slices.Sort(warnings)
+	return slices.Compact(warnings)
 }
 
 // Admits says whom an origin's viewers must be.

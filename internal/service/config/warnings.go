@@ -83,7 +83,7 @@ func isFolder(path string) bool {
 // Warnings returns what is likely to be a mistake, though serve would start.
 func (s *Settings) Warnings(flags *pflag.FlagSet, opts *proxy.Options, now time.Time) []string {
 	return slices.Concat(s.doubts, unknownVariables(flags), s.certificateWarnings(now), s.sizeWarnings(opts), diskWarnings(opts.Disks), s.ignored(flags), s.placeWarnings(opts),
-		connectionWarnings(opts, descriptors.Limit()))
+		connectionWarnings(opts, descriptors.Limit()), tokenWarnings(opts))
 }
 
 // unknownVariables leaves out those that the file refers to, and those that Kubernetes sets for a service named mproxy.

@@ -45,9 +45,9 @@ type Request struct {
 	Header               rawheader.Header
 	Address              netip.Addr
 	Now                  time.Time
-	// Title returns the ID of the title that a target without tokens belongs to. A cached answer applies to that
-	// whole title.
-	Title func(target string) segments.ID
+	// Title returns the ID of the title that a target without tokens belongs to, and the parts of the target that the
+	// cache key ignores. A cached answer applies to that whole title.
+	Title func(target string) (title segments.ID, ignored string)
 
 	// strippedTarget is Target without tokens.
 	strippedTarget string
@@ -64,11 +64,19 @@ type scheme interface {
 
 // Guard applies rules. It is safe for concurrent use.
 type Guard struct {
-	schemes []scheme
+	schemes []namedScheme
 	// Tokens at the stripped places are removed from requests. Those at the forwarded places are sent on to the
 	// origin.
 	stripped, forwarded []place
 	signingKeys         []string
+	// fields is the answer of Fields.
+	fields string
+}
+
+// namedScheme is a scheme with the name that Only knows it by.
+type namedScheme struct {
+	name string
+	scheme
 }
 
 // New returns the guard for some rules, or nil if they admit everyone. It makes no network requests. A query
@@ -76,32 +84,40 @@ type Guard struct {
 func New(rules *Rules, keySets *KeySets, forwards func(parameter string) bool) (*Guard, error) {
 	g := &Guard{signingKeys: rules.SigningKeys}
 	var errs []error
-	add := func(s scheme, err error) {
-		if errs = append(errs, err); err == nil {
-			g.schemes, g.stripped = append(g.schemes, s), append(g.stripped, s.places()...)
+	add := func(name string, s scheme, err error) {
+		if errs = append(errs, err); err != nil {
+			return
+		}
+		g.schemes = append(g.schemes, namedScheme{name, s})
+		for _, p := range s.places() {
+			if p.kind == inHeader && p.name != "Authorization" {
+				g.fields += ", " + p.name
+			}
+			if p.kind == inQuery || name != "auth-request" || !rules.Subrequest.Forward {
+				g.stripped = append(g.stripped, p)
+			}
 		}
 	}
-	var issuers passScheme
 	if len(rules.SigningKeys) > 0 {
-		add(signedURLScheme(rules.SigningKeys), nil)
+		add("signed-url", signedURLScheme(rules.SigningKeys), nil)
 	}
 	if rules.JWT.isSet() {
-		add(newJWT(rules.JWT, keySets))
+		s, err := newJWT(rules.JWT, keySets)
+		add("jwt", s, err)
 	}
 	if rules.SecureLink.Expression != "" {
-		link, err := newSecureLink(rules.SecureLink)
-		add(link, err)
-		issuers = passScheme{[]string{rules.SecureLink.Expression}, link}
+		s, err := newSecureLink(rules.SecureLink)
+		add("secure-link", s, err)
+		add("secure-link", passScheme{[]string{rules.SecureLink.Expression}, s}, nil)
 	}
 	if len(rules.EdgeAuth.Keys) > 0 {
-		add(newEdgeAuth(rules.EdgeAuth))
-		issuers.secrets = append(issuers.secrets, rules.EdgeAuth.Keys...)
-	}
-	if len(issuers.secrets) > 0 {
-		add(issuers, nil)
+		s, err := newEdgeAuth(rules.EdgeAuth)
+		add("edgeauth", s, err)
+		add("edgeauth", passScheme{secrets: rules.EdgeAuth.Keys}, nil)
 	}
 	if rules.Subrequest.URL != "" {
-		add(newSubrequest(rules.Subrequest))
+		s, err := newSubrequest(rules.Subrequest)
+		add("auth-request", s, err)
 	}
 	if err := errors.Join(errs...); err != nil || len(g.schemes) == 0 {
 		return nil, err
@@ -112,14 +128,39 @@ func New(rules *Rules, keySets *KeySets, forwards func(parameter string) bool) (
 	return g, nil
 }
 
-// Fields returns ", NAME" for each header that may have a token. A nil guard has none.
-func (g *Guard) Fields() (list string) {
-	for i := 0; g != nil && i < len(g.stripped); i++ {
-		if p := g.stripped[i]; p.kind == inHeader && p.name != "Authorization" {
-			list += ", " + p.name
+// Only returns a guard that admits by just the named schemes, and by the passes that they issue, but still strips all
+// of g's tokens. The single name "none" admits everyone, and on a nil guard gives nil.
+func (g *Guard) Only(schemes []string) (*Guard, error) {
+	const names = "signed-url, jwt, secure-link, edgeauth, auth-request"
+	switch {
+	case len(schemes) == 0:
+		return nil, errors.New("no scheme is named; give none, or some of " + names)
+	case len(schemes) > 1 && slices.Contains(schemes, "none"):
+		return nil, errors.New("none admits everyone, and cannot be listed with other schemes")
+	}
+	for _, name := range schemes {
+		switch {
+		case name == "none":
+		case !slices.Contains(strings.Split(names, ", "), name):
+			return nil, fmt.Errorf("%q is not a scheme; give none, or some of %s", name, names)
+		case g == nil || !slices.ContainsFunc(g.schemes, func(s namedScheme) bool { return s.name == name }):
+			return nil, fmt.Errorf("the scheme %s is not configured for this origin", name)
 		}
 	}
-	return list
+	if g == nil {
+		return g, nil
+	}
+	only := *g
+	only.schemes = slices.DeleteFunc(slices.Clone(g.schemes), func(s namedScheme) bool { return !slices.Contains(schemes, s.name) })
+	return &only, nil
+}
+
+// Fields returns ", NAME" for each header that may have a token. A nil guard has none.
+func (g *Guard) Fields() string {
+	if g == nil {
+		return ""
+	}
+	return g.fields
 }
 
 // StripForwarded returns a target without the tokens that Strip leaves for the origin.
@@ -143,14 +184,17 @@ func (g *Guard) Strip(target string) string {
 	return withoutParameters(target, g.stripped)
 }
 
-// Admit checks a request, and takes its tokens out whatever the outcome.
+// Admit checks a request, and takes its tokens out whatever the outcome. A nil guard admits everyone.
 func (g *Guard) Admit(r *Request) (grant Grant, err error) {
+	if g == nil {
+		return Grant{}, nil
+	}
 	r.strippedTarget = g.Strip(r.Target)
 	var refusal error
 	for _, s := range g.schemes {
 		if grant, err = s.check(r); err == nil {
 			break
-		} else if refusal == nil || errors.Is(refusal, errMissing) || errors.Is(err, ErrUnavailable) {
+		} else if refusal == nil || weight(err) > weight(refusal) {
 			refusal = err
 		}
 	}
@@ -159,6 +203,19 @@ func (g *Guard) Admit(r *Request) (grant Grant, err error) {
 		return Grant{}, cmp.Or(refusal, err)
 	}
 	return grant, nil
+}
+
+// weight ranks refusals, so that a viewer whom every scheme refuses gets the most useful one.
+func weight(refusal error) int {
+	switch _, challenges := errors.AsType[*UnauthorizedError](refusal); {
+	case errors.Is(refusal, ErrUnavailable):
+		return 3
+	case challenges:
+		return 2
+	case errors.Is(refusal, errMissing):
+		return 0
+	}
+	return 1
 }
 
 // signedURLScheme checks mproxy's own signed URLs. Its elements are the signing keys.

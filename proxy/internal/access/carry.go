@@ -3,8 +3,8 @@ package access
 import (
 	"net/url"
 	"regexp"
+	"slices"
 	"strings"
-	"time"
 
 	"mproxy/segments"
 )
@@ -17,30 +17,41 @@ type Asked struct {
 	Host string
 }
 
-// localPath returns the decoded path that a reference resolves to. It reports false if the reference leads to
-// another host, which must never be sent a token.
-func (a Asked) localPath(reference string) (string, bool) {
-	u, err := a.Base.Parse(reference)
-	if err != nil || u.Host != a.Base.Host && !strings.EqualFold(u.Host, a.Host) {
-		return "", false
-	}
-	return u.Path, true
+// isLocal reports whether a player fetches a URL from this proxy. Another host must never be sent a token, and a URI
+// such as FairPlay's skd: is a name, which a token would spoil.
+func (a Asked) isLocal(u *url.URL) bool {
+	return (u.Scheme == "http" || u.Scheme == "https" || u.Scheme == a.Base.Scheme) && u.Host != "" && (u.Host == a.Base.Host || strings.EqualFold(u.Host, a.Host))
 }
 
 // AddTo adds the parameters that admit this viewer to a reference, if the reference leads to this proxy.
 func (g *Grant) AddTo(reference string, a Asked) string {
-	if path, ok := a.localPath(reference); ok {
-		return withParameters(reference, g.parametersFor(pathPattern{path: path}))
+	return g.addFor(reference, segments.Reference{Text: reference}, a)
+}
+
+// addFor adds to a text the parameters that open a reference's targets, if the first of those is on this proxy.
+func (g *Grant) addFor(text string, reference segments.Reference, a Asked) string {
+	limit := 1
+	if g.IssuesPasses() {
+		limit = maxPasses
 	}
-	return reference
+	targets := reference.Targets(a.Base, limit)
+	if len(targets) == 0 || !a.isLocal(targets[0]) {
+		return text
+	}
+	return withParameters(text, g.parametersFor(slices.DeleteFunc(targets, func(u *url.URL) bool { return !a.isLocal(u) })))
 }
 
 // Carry returns a manifest whose URLs admit this viewer.
-func (g *Grant) Carry(manifest []byte, a Asked, now time.Time) []byte {
+func (g *Grant) Carry(manifest []byte, a Asked) []byte {
 	if segments.IsHLS(manifest) {
 		return g.carryHLS(manifest, a)
 	}
-	return g.carryMPD(manifest, a, now)
+	return segments.EditReferences(manifest, func(r segments.Reference) string {
+		if r.IsFolder() {
+			return r.Text
+		}
+		return g.addFor(r.Text, r, a)
+	})
 }
 
 var hlsVariableDefinition = regexp.MustCompile(`(?m)^#EXT-X-DEFINE:(?:NAME="([^"]+)",\s*VALUE="([^"]*)"|VALUE="([^"]*)",\s*NAME="([^"]+)")`)
@@ -60,20 +71,31 @@ func (g *Grant) carryHLS(playlist []byte, a Asked) []byte {
 			expanded = variables.Replace(reference)
 		}
 		// A variable from another playlist may stand for any host.
-		if path, ok := a.localPath(expanded); ok && !strings.HasPrefix(expanded, "{$") {
-			return withParameters(reference, g.parametersFor(pathPattern{path: path}))
+		if strings.HasPrefix(expanded, "{$") {
+			return reference
 		}
-		return reference
+		if path, query, _ := strings.Cut(expanded, "?"); strings.Contains(query, "{$") { // a pass cannot know this query
+			expanded = path
+		}
+		return g.addFor(reference, segments.Reference{Text: expanded}, a)
 	})
 }
 
+// withParameters adds those parameters that a reference lacks. An origin may have repeated the viewer's query in it, and
+// some servers read a parameter that comes twice as one with both values.
 func withParameters(reference, parameters string) string {
 	reference, fragment, hasFragment := strings.Cut(reference, "#")
-	separator := "?"
-	if strings.Contains(reference, "?") {
-		separator = "&"
+	_, query, hasQuery := strings.Cut(reference, "?")
+	for pair := range strings.SplitSeq(parameters, "&") {
+		switch name, value, _ := strings.Cut(pair, "="); {
+		case unescaped(valueIn(query, "&", name)) == unescaped(value):
+		case hasQuery:
+			reference += "&" + pair
+		default:
+			reference, hasQuery = reference+"?"+pair, true
+		}
 	}
-	if reference += separator + parameters; hasFragment {
+	if hasFragment {
 		reference += "#" + fragment
 	}
 	return reference

@@ -10,6 +10,8 @@ import (
 	"errors"
 	"fmt"
 	"hash"
+	"net/netip"
+	"net/url"
 	"regexp"
 	"slices"
 	"strconv"
@@ -49,13 +51,22 @@ func newEdgeAuth(settings EdgeAuth) (s *edgeAuth, err error) {
 	return s, err
 }
 
+var aclField = regexp.MustCompile(`~acl=[^~]*`)
+
 func (s *edgeAuth) places() []place { return s.from }
 
 func (s *edgeAuth) check(r *Request) (Grant, error) {
 	return firstToken(r, s.from, func(token string) (Grant, error) {
 		grant, err := s.verify(r, token)
-		if errors.Is(err, errInvalid) && strings.Contains(token, "%") { // it was encoded for the URL
-			return s.verify(r, unescaped(token))
+		if !errors.Is(err, errInvalid) || !strings.ContainsAny(token, "%+") {
+			return grant, err
+		}
+		// The backend may have encoded the token for the URL or as a form, or the player only the spaces and such of its ACL.
+		asForm, _ := url.QueryUnescape(token)
+		for _, decoded := range slices.Compact([]string{unescaped(token), asForm, aclField.ReplaceAllStringFunc(token, unescaped)}) {
+			if grant, err = s.verify(r, decoded); !errors.Is(err, errInvalid) {
+				break
+			}
 		}
 		return grant, err
 	})
@@ -66,7 +77,10 @@ func (s *edgeAuth) verify(r *Request, token string) (Grant, error) {
 	field := func(name string) string { return valueIn(fields, "~", name) }
 	path, acl, texts := r.path(), field("acl"), []string{fields}
 	if acl == "" { // the token is for one URL, which is signed but not included in the token
-		texts = []string{fields + "~url=" + path, fields + "~url=" + unescaped(path), fields + "~url=" + escapeEarly(unescaped(path))}
+		texts = signedURLs(r)
+		for i := range texts {
+			texts[i] = fields + "~url=" + texts[i]
+		}
 	}
 	key := slices.IndexFunc(s.keys, func(key []byte) bool {
 		return slices.ContainsFunc(texts, func(text string) bool {
@@ -75,20 +89,24 @@ func (s *edgeAuth) verify(r *Request, token string) (Grant, error) {
 	})
 	start, _ := strconv.ParseInt(field("st"), 10, 64) // the start time is optional
 	expires, err := strconv.ParseInt(field("exp"), 10, 64)
-	address := unescaped(field("ip"))
+	address, _ := netip.ParseAddr(strings.Trim(unescaped(field("ip")), "[]")) // one that is not valid equals no viewer's
+	subject, holder := unescaped(field("id")), ""
+	if field("ip") != "" {
+		holder = r.Address.String()
+	}
 	switch now := r.Now.Unix(); {
 	case key < 0 || err != nil || field("url") != "": // a url field would let a token for one URL be altered to pass as an ACL token
 		return Grant{}, errInvalid
 	case now < start || now > expires:
 		return Grant{}, errExpired
-	case address != "" && address != r.Address.String():
+	case holder != "" && (!address.IsValid() || address.Unmap().WithZone("") != r.Address.Unmap().WithZone("")):
 		return Grant{}, errOutOfScope
 	case acl == "":
-		return Grant{secret: s.Keys[key], expires: expires, holder: address}, nil
+		return Grant{secret: s.Keys[key], expires: expires, holder: holder, subject: subject}, nil
 	case !slices.ContainsFunc(strings.Split(unescaped(acl), "!"), func(pattern string) bool { return matchesWildcard(pattern, unescaped(path)) }):
 		return Grant{}, errOutOfScope
 	}
-	return Grant{}, nil
+	return Grant{subject: subject}, nil
 }
 
 func (s *edgeAuth) sign(key []byte, text string) string {
@@ -99,16 +117,39 @@ func (s *edgeAuth) sign(key []byte, text string) string {
 	return hex.EncodeToString(mac.Sum(nil))
 }
 
-var escapable = regexp.MustCompile(`[^\w.!()-]+`)
-
-// escapeEarly encodes a path as Akamai's libraries do when their "escape early" option is set.
-func escapeEarly(path string) string {
-	return escapable.ReplaceAllStringFunc(path, func(run string) (escaped string) {
-		for _, b := range []byte(run) {
-			escaped += fmt.Sprintf("%%%02x", b)
+// signedURLs returns the spellings in which a backend may have signed a request's URL, with or without its query.
+func signedURLs(r *Request) (texts []string) {
+	path, whole := r.path(), withoutReports(r.strippedTarget)
+	for _, text := range slices.Compact([]string{unescaped(path), path, whole, unescaped(path) + whole[len(path):]}) {
+		texts = append(texts, text)
+		for _, e := range earlyEscapes {
+			texts = append(texts, e.apply(text))
 		}
-		return escaped
-	})
+	}
+	slices.Sort(texts)
+	return slices.Compact(texts)
+}
+
+// earlyEscape is how a library encodes a URL when its "escape early" option is set: the marks that it keeps, and what
+// it writes for a space.
+type earlyEscape struct{ kept, space string }
+
+// earlyEscapes are those of Node, of Python from 3.7 and before it, of Java, of Ruby and of C#.
+var earlyEscapes = []earlyEscape{{"!()", "%20"}, {"~", "+"}, {"", "+"}, {"*", "+"}, {"*~", "+"}, {"~", "%20"}}
+
+func (e earlyEscape) apply(text string) string {
+	var out []byte
+	for _, b := range []byte(text) {
+		switch {
+		case 'a' <= b && b <= 'z', 'A' <= b && b <= 'Z', '0' <= b && b <= '9', b == '_', b == '.', b == '-', strings.IndexByte(e.kept, b) >= 0:
+			out = append(out, b)
+		case b == ' ':
+			out = append(out, e.space...)
+		default:
+			out = hex.AppendEncode(append(out, '%'), []byte{b})
+		}
+	}
+	return string(out)
 }
 
 // matchesWildcard applies a pattern in which "*" is any text, slashes included, and "?" any one byte.

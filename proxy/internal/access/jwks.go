@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"slices"
 	"sync"
 	"time"
 
@@ -48,22 +49,22 @@ type keySet struct {
 
 // fetchResult holds the keys from the last successful fetch, if any, and the time and error of the last attempt.
 type fetchResult struct {
-	keys    keyfunc.Keyfunc
+	// keys has an item for each key, since several may have the same kid, or none (RFC 7517, 4.5).
+	keys    []keyfunc.Keyfunc
 	triedAt time.Time
 	err     error
 }
 
-func (f fetchResult) find(token *jwt.Token) []jwt.VerificationKey {
-	if f.keys == nil {
-		return nil
+func (f fetchResult) find(token *jwt.Token) (keys []jwt.VerificationKey) {
+	for _, key := range f.keys {
+		found, err := key.Keyfunc(token)
+		if set, several := found.(jwt.VerificationKeySet); several {
+			keys = append(keys, set.Keys...)
+		} else if err == nil {
+			keys = append(keys, found)
+		}
 	}
-	found, err := f.keys.Keyfunc(token)
-	if set, several := found.(jwt.VerificationKeySet); several {
-		return set.Keys
-	} else if err == nil {
-		return []jwt.VerificationKey{found}
-	}
-	return nil
+	return keys
 }
 
 func (s *keySet) current() fetchResult {
@@ -101,14 +102,14 @@ func (s *keySet) refresh(now time.Time) error {
 	return err
 }
 
-func (s *keySet) fetch() (keyfunc.Keyfunc, error) {
+func (s *keySet) fetch() ([]keyfunc.Keyfunc, error) {
 	ctx, cancel := context.WithTimeout(context.Background(), keysTimeout)
 	defer cancel()
 	req, err := http.NewRequestWithContext(ctx, http.MethodGet, s.url, nil)
 	if err != nil {
 		return nil, err
 	}
-	resp, err := http.DefaultClient.Do(req)
+	resp, err := keysClient.Do(req)
 	if err != nil {
 		return nil, err
 	}
@@ -116,15 +117,39 @@ func (s *keySet) fetch() (keyfunc.Keyfunc, error) {
 	if resp.StatusCode != http.StatusOK {
 		return nil, fmt.Errorf("the answer was %d", resp.StatusCode)
 	}
-	var set struct{ Keys []jwkset.JWKMarshal }
+	var set struct{ Keys []json.RawMessage }
 	if err := json.NewDecoder(io.LimitReader(resp.Body, maxKeySetSize)).Decode(&set); err != nil || set.Keys == nil {
 		return nil, errors.New("the answer is not a key set of up to 1 MiB")
 	}
-	usable := jwkset.NewMemoryStorage()
+	var keys []keyfunc.Keyfunc
 	for _, text := range set.Keys {
-		if key, err := jwkset.NewJWKFromMarshal(text, jwkset.JWKMarshalOptions{Private: true}, jwkset.JWKValidateOptions{}); err == nil { // a set may have kinds that are not for signing
-			_ = usable.KeyWrite(ctx, key) // writing to memory cannot fail
+		if key, ok := verificationKey(ctx, text); ok {
+			keys = append(keys, key)
 		}
 	}
-	return keyfunc.New(keyfunc.Options{Storage: usable})
+	return keys, nil
+}
+
+var keysClient = http.Client{CheckRedirect: func(next *http.Request, earlier []*http.Request) error {
+	if len(earlier) >= 10 || earlier[len(earlier)-1].URL.Scheme == "https" && next.URL.Scheme != "https" {
+		return errors.New("it redirects too often, or from HTTPS to HTTP")
+	}
+	return nil
+}}
+
+// verificationKey reads one key of a set. It reports false for one that is not understood, is not meant for checking
+// signatures, or is too weak. The rest of the set holds without it (RFC 7517, 4.2, 4.3 and 5).
+func verificationKey(ctx context.Context, text []byte) (keyfunc.Keyfunc, bool) {
+	var fields jwkset.JWKMarshal
+	if json.Unmarshal(text, &fields) != nil || fields.USE != "" && fields.USE != jwkset.UseSig ||
+		fields.KEYOPS != nil && !slices.Contains(fields.KEYOPS, jwkset.KeyOpsVerify) {
+		return nil, false
+	}
+	key, err := jwkset.NewJWKFromMarshal(fields, jwkset.JWKMarshalOptions{Private: true}, jwkset.JWKValidateOptions{})
+	storage := jwkset.NewMemoryStorage()
+	if err != nil || isWeakRSA(key.Key()) || storage.KeyWrite(ctx, key) != nil {
+		return nil, false
+	}
+	found, err := keyfunc.New(keyfunc.Options{Storage: storage})
+	return found, err == nil
 }

@@ -2,10 +2,13 @@ package access
 
 import (
 	"cmp"
+	"crypto/rsa"
 	"crypto/x509"
 	"encoding/pem"
 	"errors"
 	"fmt"
+	"net/netip"
+	"net/url"
 	"slices"
 	"strings"
 	"sync"
@@ -33,6 +36,37 @@ type JWT struct {
 
 func (j *JWT) isSet() bool { return len(j.Keys) > 0 || j.JWKS != "" }
 
+// Warnings returns the ways in which the settings fall short of RFC 8725.
+func (j *JWT) Warnings() (warnings []string) {
+	if j.isSet() && j.Audience == "" {
+		warnings = append(warnings, "jwt-audience is not set, so a token that the same keys signed for another service is accepted, whatever its aud")
+	}
+	for _, text := range j.Keys {
+		key, _ := parseKey(text) // New reports any error
+		secret, isSecret := key.([]byte)
+		for name, size := range map[string]int{"HS256": 32, "HS384": 48, "HS512": 64} {
+			if isSecret && len(secret) < size && slices.Contains(j.Algorithms, name) {
+				warnings = append(warnings, fmt.Sprintf("jwt-keys: a secret has under %d bytes, which is too few for %s; it may be guessed from any token", size, name))
+			}
+		}
+		if isWeakRSA(key) {
+			warnings = append(warnings, "jwt-keys: an RSA key has under 2048 bits")
+		}
+	}
+	if u, err := url.Parse(j.JWKS); err == nil && u.Scheme == "http" && u.Hostname() != "localhost" {
+		if address, _ := netip.ParseAddr(u.Hostname()); !address.IsLoopback() {
+			warnings = append(warnings, "jwt-jwks is not HTTPS, so anyone on the way to it can add a key")
+		}
+	}
+	return warnings
+}
+
+// isWeakRSA reports whether a key is shorter than RFC 7518, 3.3 allows.
+func isWeakRSA(key any) bool {
+	public, ok := key.(*rsa.PublicKey)
+	return ok && public.N.BitLen() < 2048
+}
+
 // A verified token is remembered for a while, since RSA takes far longer than a hit.
 const verifiedMemory, verifiedLifetime = 24 << 20, time.Minute
 
@@ -47,16 +81,17 @@ type jwtScheme struct {
 }
 
 type verifiedToken struct {
-	until time.Time
-	paths []string
+	until   time.Time
+	paths   []string
+	subject string
 }
 
 func newJWT(settings JWT, keySets *KeySets) (*jwtScheme, error) {
 	s := &jwtScheme{JWT: settings}
 	s.PathClaim = cmp.Or(s.PathClaim, "path")
 	s.verified = lru.NewSized(verifiedMemory, func(token string, v verifiedToken) int64 {
-		const entry, stringHeader = 192, 16
-		return int64(entry + len(token) + len(strings.Join(v.paths, "")) + stringHeader*cap(v.paths))
+		const entry, stringHeader = 208, 16
+		return int64(entry + len(token) + len(v.subject) + len(strings.Join(v.paths, "")) + stringHeader*cap(v.paths))
 	})
 	if len(s.Algorithms) == 0 {
 		return nil, errors.New("jwt-algorithms: name those that your tokens use, such as HS256 or RS256")
@@ -127,7 +162,7 @@ func (s *jwtScheme) check(r *Request) (Grant, error) {
 		if s.PathClaim != "none" && !slices.ContainsFunc(v.paths, func(claim string) bool { return claimCovers(claim, path) || claimCovers(claim, unescaped(path)) }) {
 			return Grant{}, errOutOfScope
 		}
-		return Grant{}, nil
+		return Grant{subject: v.subject}, nil
 	})
 }
 
@@ -143,6 +178,16 @@ func (s *jwtScheme) remember(token string, v verifiedToken) {
 	s.verified.Add(strings.Clone(token), v)
 }
 
+// otherPurposes are the registered types of tokens that an issuer signs for something else than access (RFC 8725, 3.11).
+var otherPurposes = []string{"logout+jwt", "secevent+jwt", "dpop+jwt", "oauth-authz-req+jwt", "token-introspection+jwt"}
+
+// isUnderstood reports whether a header asks for no extension (RFC 7515, 4.1.11; RFC 7797), and names no other purpose.
+func isUnderstood(header map[string]any) bool {
+	_, critical := header["crit"]
+	kind, _ := header["typ"].(string)
+	return !critical && header["b64"] != false && !slices.Contains(otherPurposes, strings.TrimPrefix(strings.ToLower(kind), "application/"))
+}
+
 func (s *jwtScheme) verify(token string, now time.Time) (verifiedToken, error) {
 	options := []jwt.ParserOption{
 		jwt.WithValidMethods(s.Algorithms), jwt.WithExpirationRequired(), jwt.WithStrictDecoding(), jwt.WithIssuer(s.Issuer),
@@ -154,6 +199,9 @@ func (s *jwtScheme) verify(token string, now time.Time) (verifiedToken, error) {
 	claims := jwt.MapClaims{}
 	var unavailable error
 	_, err := jwt.ParseWithClaims(token, claims, func(t *jwt.Token) (any, error) {
+		if !isUnderstood(t.Header) {
+			return nil, errInvalid
+		}
 		var keys []jwt.VerificationKey
 		if s.remote != nil {
 			keys, unavailable = s.remote.keysFor(t, now)
@@ -169,6 +217,7 @@ func (s *jwtScheme) verify(token string, now time.Time) (verifiedToken, error) {
 	if expiry, _ := claims.GetExpirationTime(); expiry.Before(v.until) { // the parser has required it
 		v.until = expiry.Time
 	}
+	v.subject, _ = claims["sub"].(string)
 	list, isList := claims[s.PathClaim].([]any)
 	if !isList {
 		list = []any{claims[s.PathClaim]}

@@ -73,9 +73,9 @@ func firstToken(r *Request, places []place, check func(token string) (Grant, err
 		case err != nil:
 			refusal = err
 		case p.kind != inQuery: // the player sends it each time
-			return Grant{}, nil
+			return Grant{subject: grant.subject}, nil
 		case grant.secret == "":
-			return Grant{parameters: p.name + "=" + token}, nil
+			return Grant{parameters: p.name + "=" + token, subject: grant.subject}, nil
 		default:
 			return grant, nil
 		}
@@ -111,6 +111,19 @@ func withoutParameters(target string, places []place) string {
 		return path + "?" + kept
 	}
 	return path
+}
+
+// withoutReports removes the parameters by which a player reports on its playback or waits for a live playlist. They
+// change with each request, and choose no content.
+func withoutReports(target string) string {
+	path, query, _ := strings.Cut(target, "?")
+	all := strings.Split(query, "&")
+	count := len(all)
+	kept := slices.DeleteFunc(all, func(pair string) bool { return strings.HasPrefix(pair, "CMCD=") || strings.HasPrefix(pair, "_HLS_") })
+	if len(kept) == count {
+		return target
+	}
+	return strings.TrimSuffix(path+"?"+strings.Join(kept, "&"), "?")
 }
 
 func withoutFields(h rawheader.Header, places []place) rawheader.Header {

@@ -109,7 +109,7 @@ func (s *secureLink) check(r *Request) (Grant, error) {
 	if hash == "" {
 		return Grant{}, errMissing
 	}
-	grant := Grant{secret: s.Expression, expires: r.Now.Add(defaultPassLifetime).Unix()}
+	grant := Grant{secret: s.Expression, expires: never}
 	if hasExpiry {
 		seconds, err := strconv.ParseUint(expiry, 10, 63)
 		if grant.expires = int64(seconds); err != nil || seconds == 0 {

@@ -8,11 +8,15 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"regexp"
+	"slices"
 	"strings"
 	"time"
 
 	lru "github.com/hashicorp/golang-lru/v2"
 	"golang.org/x/sync/singleflight"
+
+	"mproxy/internal/syntax"
 )
 
 // Subrequest configures admission by asking the operator's own service, as nginx's auth_request does. A 2xx
@@ -23,16 +27,31 @@ type Subrequest struct {
 	From []string
 	// Lifetime is how long an admission holds for a credential and a title. It is a minute by default.
 	Lifetime time.Duration
+	// Forward leaves the headers and cookies of From in the request, for an origin that checks them too.
+	Forward bool
+	// Except lists regular expressions. A request whose whole raw path matches one is admitted without asking.
+	Except []string
 }
+
+// UnauthorizedError is the service's 401, which the viewer gets too.
+type UnauthorizedError struct {
+	// Challenges are the values of its WWW-Authenticate fields.
+	Challenges []string
+}
+
+func (*UnauthorizedError) Error() string { return "the request needs valid credentials" }
 
 const (
 	maxCachedAnswers, refusalLifetime = 100_000, 2 * time.Second
 	subrequestTimeout                 = 5 * time.Second
+	// maxChallengesSize bounds the bytes that a cached refusal keeps.
+	maxChallengesSize = 1024
 )
 
 type subrequest struct {
 	Subrequest
 	from    []place
+	except  []*regexp.Regexp
 	client  http.Client
 	answers *lru.Cache[string, answer]
 	asking  singleflight.Group
@@ -51,6 +70,16 @@ func newSubrequest(settings Subrequest) (s *subrequest, err error) {
 		Timeout: subrequestTimeout, Transport: &http.Transport{MaxIdleConnsPerHost: 64, MaxConnsPerHost: 256, IdleConnTimeout: time.Minute},
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 	}}
+	for _, text := range s.Except {
+		pattern, err := regexp.Compile(text)
+		if err == nil {
+			pattern, err = regexp.Compile("^(?:" + pattern.String() + ")$")
+		}
+		if err != nil {
+			return nil, fmt.Errorf("auth-request-except: %w", err)
+		}
+		s.except = append(s.except, pattern)
+	}
 	s.answers, _ = lru.New[string, answer](maxCachedAnswers) // the size is valid
 	s.from, err = parsePlaces(s.From, "query:token", "cookie:*", "header:Authorization")
 	return s, err
@@ -59,9 +88,15 @@ func newSubrequest(settings Subrequest) (s *subrequest, err error) {
 func (s *subrequest) places() []place { return s.from }
 
 func (s *subrequest) check(r *Request) (Grant, error) {
+	if slices.ContainsFunc(s.except, func(pattern *regexp.Regexp) bool { return pattern.MatchString(r.path()) }) {
+		return Grant{}, nil
+	}
+	// The answer may depend on all that the service is shown. Only the name of a file within its title may differ.
+	shown := withoutReports(r.Target)
+	title, ignored := r.Title(withoutReports(r.strippedTarget))
+	path := syntax.Path(shown)
+	identity := fmt.Appendf(nil, "%d %s %s %q %q %q %q", title, r.Address, r.Method, r.Host, strings.TrimSuffix(path, r.path()), ignored, shown[len(path):])
 	var parameters []string
-	// The service is told the address and the method, so its answer may depend on them.
-	identity := fmt.Appendf(nil, "%d %s %s %s", r.Title(r.strippedTarget), r.Address, r.Method, r.Host)
 	for _, p := range s.from {
 		value := p.valueFrom(r)
 		if identity = append(append(identity, '\n'), value...); p.kind == inQuery && value != "" {
@@ -74,7 +109,7 @@ func (s *subrequest) check(r *Request) (Grant, error) {
 		return grant, a.refusal
 	}
 	_, err, _ := s.asking.Do(key, func() (any, error) {
-		a := answer{r.Now.Add(cmp.Or(s.Lifetime, time.Minute)), s.ask(r, grant.parameters)}
+		a := answer{r.Now.Add(cmp.Or(s.Lifetime, time.Minute)), s.ask(r, shown, grant.parameters)}
 		if a.refusal != nil {
 			a.until = r.Now.Add(refusalLifetime)
 		}
@@ -84,14 +119,14 @@ func (s *subrequest) check(r *Request) (Grant, error) {
 	return grant, err
 }
 
-func (s *subrequest) ask(r *Request, parameters string) error {
+func (s *subrequest) ask(r *Request, target, parameters string) error {
 	req, err := http.NewRequestWithContext(context.Background(), http.MethodGet, s.URL, nil)
 	if err != nil {
 		return ErrUnavailable
 	}
 	req.URL.RawQuery = strings.Trim(req.URL.RawQuery+"&"+parameters, "&")
 	req.Header = http.Header{
-		"X-Original-Uri": {r.Target}, "X-Original-Method": {r.Method}, "X-Forwarded-For": {r.Address.String()}, "X-Forwarded-Host": {r.Host},
+		"X-Original-Uri": {target}, "X-Original-Method": {r.Method}, "X-Forwarded-For": {r.Address.String()}, "X-Forwarded-Host": {r.Host},
 	}
 	for name, values := range r.Header.HTTP() {
 		if hasPlace(s.from, inHeader, name) {
@@ -112,7 +147,15 @@ func (s *subrequest) ask(r *Request, parameters string) error {
 	switch {
 	case resp.StatusCode/100 == 2:
 		return nil
-	case resp.StatusCode == http.StatusUnauthorized, resp.StatusCode == http.StatusForbidden:
+	case resp.StatusCode == http.StatusUnauthorized:
+		refusal, room := &UnauthorizedError{}, maxChallengesSize
+		for _, challenge := range resp.Header.Values("WWW-Authenticate") {
+			if challenge != "" && len(challenge) <= room {
+				refusal.Challenges, room = append(refusal.Challenges, challenge), room-len(challenge)
+			}
+		}
+		return refusal
+	case resp.StatusCode == http.StatusForbidden:
 		return errInvalid
 	}
 	return fmt.Errorf("%w: auth-request got %d, which is not 2xx, 401 or 403", ErrUnavailable, resp.StatusCode)

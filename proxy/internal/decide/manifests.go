@@ -20,7 +20,7 @@ type ManifestVersion struct {
 var (
 	numbers = regexp.MustCompile(`[0-9.]+`)
 	// writingTime matches what a packager may put in to say when it wrote a manifest.
-	writingTime = regexp.MustCompile(`(?s)<!--.*?-->|publishTime="[^"]*"`)
+	writingTime = regexp.MustCompile(`(?s)<!--.*?-->|publishTime=(?:"[^"]*"|[^&<"\s]*)`)
 )
 
 // CompareManifests finds two manifests the same if they are equal or, if live is set, are states of one stream.
