@@ -269,3 +269,6 @@ func (s *Store) closeFiles() error {
 	}
 	return c.close()
 }
+
+// MinFreeSpace is the least that a cache leaves free on its file system.
+const MinFreeSpace = 4 << 20

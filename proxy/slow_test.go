@@ -81,3 +81,51 @@ func TestAPausedViewerNeverGetsTheRestOfAnotherVersion(t *testing.T) {
 		fixture.Equal(t, "some replies broke", broken > 0, true)
 	}
 }
+
+func TestViewersPausedOnWholeBodiesGiveWay(t *testing.T) {
+	segment := fixture.Body("large", 12*mib)
+	playlist := []byte(finished + strings.Repeat("# "+strings.Repeat("x", 1021)+"\n", 12<<10))
+	for name, c := range map[string]struct {
+		file    string
+		body    []byte
+		changes bool
+	}{
+		"hits":                  {"s1.ts", segment, false},
+		"hits that change":      {"s1.ts", segment, true},
+		"manifests":             {"v.m3u8", playlist, false},
+		"manifests that change": {"v.m3u8", playlist, true},
+	} {
+		t.Run(name, func(t *testing.T) {
+			r, s := newSite(t, policy("none+lru", 0, 32*mib))
+			s.set("", serving(c.body, hour))
+			var paused []*http.Response
+			for n := range 9 {
+				target := fmt.Sprintf("/title%d/%s", n, c.file)
+				r.get(target).has(c.body)
+				r.settle()
+				resp := fixture.Must(r.open("GET", target, nil))
+				defer resp.Body.Close()
+				paused = append(paused, resp)
+				time.Sleep(110 * time.Millisecond)
+			}
+			hot, open := gate(serving(segment, hour))
+			s.set("/hot/s1.ts", hot)
+			for _, reply := range r.crowd(4, "/hot/s1.ts", open) {
+				reply.has(segment)
+			}
+			fixture.Equal(t, "fetches for the crowd", r.count("/hot/"), 1)
+			fixture.Equal(t, "responses that found no memory", r.proxy.Stats().Unbuffered, 0)
+			if c.changes {
+				s.set("", serving(bytes.ReplaceAll(c.body, []byte("x"), []byte("y")), hour))
+			}
+			broken := 0
+			for _, resp := range paused {
+				body, err := io.ReadAll(resp.Body)
+				if fixture.Equal(t, "every byte is of the first version", bytes.HasPrefix(c.body, body), true); err != nil {
+					broken++
+				}
+			}
+			fixture.Equal(t, "some replies broke", broken > 0, c.changes)
+		})
+	}
+}

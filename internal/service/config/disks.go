@@ -12,6 +12,7 @@ import (
 	"go.yaml.in/yaml/v3"
 
 	"mproxy/admission"
+	"mproxy/diskstore"
 	"mproxy/internal/units"
 	"mproxy/proxy"
 )
@@ -43,14 +44,20 @@ var space = Kind[Space]{Name: "SIZE", Parse: func(text string) (s Space, err err
 
 // in returns the bytes that it stands for in a folder.
 func (s Space) in(folder string) int64 {
-	const defaultPercent = 80
 	if whole := FileSystemSize(folder); s.isDefault && whole > 0 {
-		return min(s.Bytes, whole/100*defaultPercent)
+		return min(s.Bytes, mostByDefault(whole))
 	}
 	if s.Percent == 0 {
 		return s.Bytes
 	}
 	return int64(s.Percent / 100 * float64(FileSystemSize(folder)))
+}
+
+// mostByDefault returns how much of a file system the default size may take. It leaves what the store keeps free,
+// but is never zero, which would turn the disk off without a word.
+func mostByDefault(whole int64) int64 {
+	const percent = 80
+	return max(min(whole/100*percent, whole-diskstore.MinFreeSpace), 1)
 }
 
 // FileSystemSize returns the size of the file system that a folder is on, or would be.

@@ -12,3 +12,11 @@ func TestOnlyTheDefaultSizeShrinksToFit(t *testing.T) {
 		t.Errorf("a chosen size became %d", got)
 	}
 }
+
+func TestTheDefaultSizeLeavesWhatIsKeptFree(t *testing.T) {
+	for whole, want := range map[int64]int64{2 << 20: 1, 8 << 20: 4 << 20, 100 << 20: 80 << 20} {
+		if got := mostByDefault(whole); got != want {
+			t.Errorf("the default is %d on a file system of %d, want %d", got, whole, want)
+		}
+	}
+}

@@ -40,7 +40,7 @@ func (t *transfer) fill(a *attempt, step decide.Step, sub store.Subscription, o 
 		v.trial = a.trial
 	}
 	if o.HasContent() && (o.HasValidator() || o.Block == object.Whole) {
-		sub.Buffer.AllowEviction() // Resume can recognise it again.
+		sub.Buffer.AllowEviction(a.request.riskOfMoving()) // Resume can recognise it again.
 	}
 	sub.Announce(store.Outcome{Entry: src.Entry, OriginStatus: originStatus})
 	t.filler.opts.Spawn(v.deliver)

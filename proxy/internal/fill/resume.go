@@ -1,6 +1,7 @@
 package fill
 
 import (
+	"bytes"
 	"errors"
 	"io"
 	"net/http"
@@ -13,6 +14,7 @@ import (
 	"mproxy/proxy/internal/object"
 	"mproxy/proxy/internal/store"
 	"mproxy/proxy/internal/upstream"
+	"mproxy/segments"
 )
 
 // This file carries a reply on after its source has been lost.
@@ -27,8 +29,17 @@ func (f *Filler) Resume(r *Request, src *Source, offset int64, begun bool, cause
 	sent := memstore.Digest{Known: !begun, Sum: xxhash.Sum64(nil)}
 	switch {
 	case errors.Is(cause, memstore.ErrLeftBehind):
+		var given, whole memstore.Digest
+		if src.loan != nil {
+			given, whole = src.loan.Digests()
+		} else {
+			given = src.shared.Reader.Digest()
+		}
+		if whole.Known && src.Kind == segments.Playlist && src.Status == http.StatusOK {
+			return f.resumeManifest(r, src, whole)
+		}
 		if begun && src.Block == object.Whole {
-			sent = src.shared.Reader.Digest()
+			sent = given
 		}
 		if f.resumeFromStore(src) {
 			return nil
@@ -40,6 +51,40 @@ func (f *Filler) Resume(r *Request, src *Source, offset int64, begun bool, cause
 		return cause
 	}
 	return f.resumeFromOrigin(r, src, offset, sent)
+}
+
+// riskOfMoving returns the risk that the origin would not answer the request a second time.
+func (r *Request) riskOfMoving() memstore.Risk {
+	if r.Link.Expires.IsZero() {
+		return memstore.Resumable
+	}
+	return memstore.MayBreak
+}
+
+// resumeManifest finds a manifest again. What was being sent may have been edited, so that validators say nothing
+// of it, and every byte must be the same.
+func (f *Filler) resumeManifest(r *Request, src *Source, whole memstore.Digest) error {
+	if f.resumeFromStore(src) && memstore.DigestOf(src.Body.Data) == whole {
+		return nil
+	}
+	src.Close()
+	ctx := f.context(r)
+	resp, err := f.get(ctx, r, upstream.Request{Header: f.plainHeader(r)})
+	if err != nil {
+		return err
+	}
+	defer resp.Body.Close()
+	room := reservation{store: f.store}
+	defer room.release()
+	body, _, err := readWhole(ctx, resp.Response, &room)
+	if err != nil {
+		return err
+	}
+	if body = f.keepOnProxy(r, resp.Header, rebase(r, resp.redirectedTo, resp.Header, body)); memstore.DigestOf(body) != whole {
+		return decide.ErrChanged
+	}
+	src.Body, src.Tier = f.store.Memory().Adopt(bytes.Clone(body)), Origin // Spare capacity would go uncounted.
+	return nil
 }
 
 func (f *Filler) resumeFromStore(src *Source) bool {

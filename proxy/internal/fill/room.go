@@ -24,7 +24,7 @@ func (r *reservation) grow(ctx context.Context, size int64) bool {
 	if more <= 0 {
 		return true
 	}
-	for waited := time.Duration(0); !r.store.Reserve(more); waited += retry {
+	for waited := time.Duration(0); !r.store.Memory().Reserve(more); waited += retry {
 		if waited >= roomPatience || ctx.Err() != nil {
 			return false
 		}
@@ -45,5 +45,7 @@ func (f *Filler) OwnCopy(size int64, edit func() []byte) *memstore.Body {
 	if !room.grow(f.opts.Context, growth*size) {
 		return nil
 	}
-	return f.store.Memory().Adopt(edit())
+	own := f.store.Memory().Adopt(edit())
+	own.Risk = memstore.Breaks // Neither the store nor the origin has these bytes.
+	return own
 }

@@ -23,13 +23,16 @@ const (
 	Shared = Origin + 1
 )
 
-// Source is a piece that is ready to be sent. Its body is in one of three places.
+// Source is a piece that is ready to be sent. Its body is in one of four places.
 type Source struct {
 	store.Entry                    // It is whole, if Body is set.
+	loan        *memstore.Loan     // It is whole, but may be taken away.
 	shared      store.Subscription // It is arriving in a flight's buffer.
 	stream      io.ReadCloser      // It is arriving for this viewer alone.
 	// A stream's next byte is at the offset start. If it is of blocks, it ends at limit.
 	start, limit int64
+	// risk is what the request adds to the risk of a loan.
+	risk memstore.Risk
 
 	Piece object.Piece
 	// Verbatim is set if the origin has answered the viewer's own request, and
@@ -49,13 +52,16 @@ func (s *Source) Close() {
 	if s.Body != nil {
 		s.Body.Release()
 	}
+	if s.loan != nil {
+		s.loan.Close()
+	}
 	if s.shared.Reader != nil {
 		s.shared.Reader.Close()
 	}
 	if s.stream != nil {
 		_ = s.stream.Close() // Nothing more is wanted of it.
 	}
-	s.Body, s.shared, s.stream = nil, store.Subscription{}, nil
+	s.Body, s.loan, s.shared, s.stream = nil, nil, store.Subscription{}, nil
 }
 
 // Unshared reports whether the body goes straight from the origin to this viewer.
@@ -91,7 +97,12 @@ func (s *Source) Send(w wire.Writer, span httpcache.Range) (sent int64, err erro
 	if bounded {
 		wanted++
 	}
+	if s.Body != nil && !s.Body.MayHold() {
+		s.takeLoan(from)
+	}
 	switch {
+	case s.loan != nil:
+		return s.sendLoan(w, from, wanted)
 	case s.Body != nil:
 		return w.Send(s.Body, from, min(wanted, s.Body.Size-from))
 	case s.shared.Reader != nil:
@@ -104,6 +115,32 @@ func (s *Source) Send(w wire.Writer, span httpcache.Range) (sent int64, err erro
 		return sent, err
 	case sent < wanted && bounded:
 		return sent, io.ErrUnexpectedEOF
+	}
+	return sent, nil
+}
+
+// takeLoan exchanges the source's body for a loan of it.
+func (s *Source) takeLoan(from int64) {
+	switch {
+	case !s.HasContent(), !s.HasValidator() && s.Block != object.Whole:
+		s.risk = memstore.Breaks
+	case s.Live && s.Kind == segments.Playlist:
+		s.risk = max(s.risk, memstore.MayBreak)
+	}
+	s.loan, s.Body = s.Body.Lend(from, s.risk), nil
+}
+
+func (s *Source) sendLoan(w wire.Writer, from, wanted int64) (sent int64, err error) {
+	for sent < wanted {
+		data, err := s.loan.Next(from + sent)
+		if err != nil || len(data) == 0 {
+			return sent, err
+		}
+		data = data[:min(int64(len(data)), wanted-sent)]
+		if _, err := w.Write(data); err != nil {
+			return sent, err
+		}
+		sent += int64(len(data))
 	}
 	return sent, nil
 }

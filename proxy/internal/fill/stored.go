@@ -125,7 +125,7 @@ func (f *Filler) fallBack(a *attempt, step decide.Step) Source {
 
 // takeStored turns the attempt's lease into a source.
 func (a *attempt) takeStored() Source {
-	src := Source{Entry: a.lease.Entry, Piece: a.Piece, Tier: Tier(a.lease.Level)}
+	src := Source{Entry: a.lease.Entry, Piece: a.Piece, Tier: Tier(a.lease.Level), risk: a.request.riskOfMoving()}
 	a.lease.Entry = store.Entry{}
 	return src
 }

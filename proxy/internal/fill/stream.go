@@ -111,7 +111,7 @@ func (v *delivery) slideKeeping() error {
 	}
 	start := v.flight.Buffer.Last()
 	for at := int64(0); at < start.Size; at += segments.BlockSize {
-		v.keepPassing(at/segments.BlockSize, memstore.Borrow(start.Data[at:][:segments.BlockSize], start.Retain().Release))
+		v.keepPassing(at/segments.BlockSize, start.Part(at, segments.BlockSize))
 	}
 	start.Release()
 	for {

@@ -20,8 +20,12 @@ type Body struct {
 	Whole *Body
 	// Disk admits the reads of File. It is nil for a memory file.
 	Disk *diskread.Gate
+	// Risk is that of any reply which loses the body.
+	Risk Risk
 
-	kept    bool // the body is already in the form that Keep returns
+	store   *Store       // the one that counts its memory, if any
+	loans   atomic.Int32 // how many of the holders are loans
+	kept    bool         // the body is already in the form that Keep returns
 	holders atomic.Int32
 	free    func()
 }
@@ -46,6 +50,11 @@ func FromFile(f *os.File, size int64, disk *diskread.Gate) *Body {
 // Slice returns part of a body that is in a file, which it holds until it is freed.
 func (b *Body) Slice(offset, size int64) *Body {
 	return newBody(&Body{File: b.File, Offset: b.Offset + offset, Size: size, Whole: b, Disk: b.Disk}, b.Retain().Release)
+}
+
+// Part returns part of a body that is in Data, which it holds until it is freed.
+func (b *Body) Part(offset, size int64) *Body {
+	return newBody(&Body{Data: b.Data[offset:][:size], Size: size, store: b.store}, b.Retain().Release)
 }
 
 // Retain adds a holder. The caller must already hold the body, or be sure that someone else does.

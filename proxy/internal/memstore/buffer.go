@@ -38,6 +38,7 @@ type Buffer struct {
 		lent int64
 		// evictable is set if readers could go on without the buffer, and evicted once they must.
 		evictable, evicted bool
+		risk               Risk
 	}
 }
 
@@ -127,7 +128,7 @@ func (b *Buffer) Full() bool { return len(b.data) == cap(b.data) }
 func (b *Buffer) Last() *Body {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	return Borrow(b.data, b.mu.chunks[len(b.mu.chunks)-1].room.Retain().Release)
+	return newBody(&Body{Data: b.data, Size: int64(len(b.data)), store: b.store}, b.mu.chunks[len(b.mu.chunks)-1].room.Retain().Release)
 }
 
 // Slide adds a chunk of the given size, once some reader has come to the last one. It lets

@@ -18,6 +18,8 @@ const (
 type Options struct {
 	// Buffers may grow until Limit bytes are in use, or until they alone take BufferLimit.
 	Limit, BufferLimit int64
+	// Floor is the part of each limit that replies cannot keep from fetches.
+	Floor int64
 	// Reclaim, if set, is asked to free some bodies when a buffer would pass Limit.
 	Reclaim func()
 }
@@ -28,7 +30,7 @@ type Store struct {
 	used, buffered atomic.Int64
 	// lent is the bytes of the buffers whose readers write straight from them.
 	lent    atomic.Int64
-	stalled stalledBuffers
+	stalled stalledHolders
 	arena   *arena // nil where the system has none
 	spares  pool
 	// reclaiming serialises calls of Reclaim, so that each caller waits until what the previous one evicted is
@@ -38,7 +40,7 @@ type Store struct {
 
 // New returns an empty store.
 func New(opts Options) *Store {
-	return &Store{opts: opts, arena: newArena(), stalled: stalledBuffers{buffers: map[*Buffer]stall{}}}
+	return &Store{opts: opts, arena: newArena(), stalled: stalledHolders{holders: map[evictable]stall{}}}
 }
 
 // Close frees the store. Bodies that are still being read may fail.
@@ -59,7 +61,7 @@ func Cost(size int64) int64 {
 func (s *Store) Adopt(data []byte) *Body {
 	size := int64(len(data))
 	s.used.Add(size)
-	return newBody(&Body{Data: data, Size: size, kept: true}, func() { s.used.Add(-size) })
+	return newBody(&Body{Data: data, Size: size, store: s, kept: true}, func() { s.used.Add(-size) })
 }
 
 // Keep returns a copy of a body in the form that is cheapest to hold and to send.
@@ -86,7 +88,7 @@ func (s *Store) copyToArena(b *Body) (*Body, error) {
 	}
 	size := b.Size
 	s.used.Add(Cost(size))
-	return newBody(&Body{File: s.arena.file, Offset: offset, Size: size, kept: true}, func() {
+	return newBody(&Body{File: s.arena.file, Offset: offset, Size: size, store: s, kept: true}, func() {
 		s.arena.drop(offset, size)
 		s.used.Add(-Cost(size))
 	}), nil
@@ -98,6 +100,19 @@ func (s *Store) Charge(bytes int64) {
 	if bytes > 0 {
 		s.makeRoom()
 	}
+}
+
+// Reserve is Charge for memory that is not yet taken. It counts nothing and reports false if that would pass the
+// limit even without the stalled holders.
+func (s *Store) Reserve(bytes int64) bool {
+	s.used.Add(bytes)
+	for !s.makeRoom() {
+		if !s.stalled.evictOne() {
+			s.used.Add(-bytes)
+			return false
+		}
+	}
+	return true
 }
 
 func (s *Store) chargeBuffer(capacity int) {
@@ -119,7 +134,7 @@ func (s *Store) makeRoom() bool {
 }
 
 // allocate returns a body whose Data is empty, with room for exactly size bytes. It
-// returns nil if that would pass a limit even without the stalled buffers.
+// returns nil if that would pass a limit even without the stalled holders.
 func (s *Store) allocate(size int) *Body {
 	_, capacity := class(size)
 	s.chargeBuffer(capacity)

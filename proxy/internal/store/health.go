@@ -22,7 +22,7 @@ const (
 	// syncTimeout is how long upkeep waits for a disk's writes, and how long a purge waits for a disk that refuses them.
 	syncTimeout = 3 * time.Second
 	// A twentieth of the cache's size, within these bounds, is left free on the file system.
-	minFreeSpace, maxFreeSpace = 4 << 20, 1 << 30
+	minFreeSpace, maxFreeSpace = diskstore.MinFreeSpace, 1 << 30
 )
 
 // sync waits up to syncTimeout for what is queued to be durable.
@@ -151,7 +151,7 @@ func (s *Store) fitToFileSystem(ctx context.Context, v *volume) {
 		}
 		// A size far above the file system's must not set all of that aside.
 		spare = min(spare, max(int64(fs.Blocks)*int64(fs.Bsize)/20, minFreeSpace)) //nolint:unconvert // their types vary by system
-		return int64(fs.Bavail)*int64(fs.Bsize) - spare //nolint:unconvert // their types vary by system
+		return int64(fs.Bavail)*int64(fs.Bsize) - spare                            //nolint:unconvert // their types vary by system
 	}
 	if room() < 0 && !v.store.Failing() { // evicted bodies may not have been deleted yet
 		_ = v.sync(ctx) // a failure shows in Failing

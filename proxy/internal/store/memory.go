@@ -33,17 +33,6 @@ func (s *Store) reclaim() {
 	}
 }
 
-// Reserve counts memory that a manifest is about to be read into, and reports false if no room can be made for it.
-// The caller gives it back with a negative Charge.
-func (s *Store) Reserve(size int64) bool {
-	s.memory.Charge(size)
-	if s.memory.Used() <= s.opts.Cache.MemorySize+workingFloor {
-		return true
-	}
-	s.memory.Charge(-size)
-	return false
-}
-
 func (s *Store) keepUnmanaged(id segments.ID, e Entry) {
 	if !e.HasContent() && e.Body.File == nil && e.Body.Size <= maxCopiedError {
 		e.Body = s.memory.Adopt(bytes.Clone(e.Body.Data)) // Its buffer may be far larger, and fetches need that.

@@ -129,7 +129,9 @@ func Open(opts Options) (*Store, error) {
 		verdicts: lru.New[segments.ID, [admission.Origin]admission.Reason](maxRemembered, nil),
 	}
 	// Slow viewers hold on to buffers, and must not squeeze out the whole tier.
-	s.memory = memstore.New(memstore.Options{Limit: cfg.MemorySize + workingFloor, BufferLimit: cfg.MemorySize/2 + workingFloor, Reclaim: s.reclaim})
+	s.memory = memstore.New(memstore.Options{
+		Limit: cfg.MemorySize + workingFloor, BufferLimit: cfg.MemorySize/2 + workingFloor, Floor: workingFloor / 2, Reclaim: s.reclaim,
+	})
 	s.opened = lru.New(min(openedPerCore*cores, descriptors.ForOpenBodies(descriptors.Limit())), func(_ segments.ID, e Entry) { s.release(e.Body) })
 	s.unmanaged = lru.New(math.MaxInt, func(_ segments.ID, e Entry) {
 		s.unmanagedBytes -= e.Footprint() + e.Body.Size

@@ -19,6 +19,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"mproxy/internal/descriptors"
 	"mproxy/internal/httpcache"
 	"mproxy/internal/sigv4"
 	"mproxy/internal/syntax"
@@ -125,11 +126,10 @@ func (c *client) newTransport() *http.Transport {
 }
 
 func dial(ctx context.Context, network, address string) (net.Conn, error) {
-	c, err := (&net.Dialer{Timeout: connectTimeout}).DialContext(ctx, network, address)
-	if err != nil {
-		return nil, err
-	}
-	return socket.Quiet(c), nil
+	return descriptors.Origins.Dial(ctx, func() (net.Conn, error) {
+		c, err := (&net.Dialer{Timeout: connectTimeout}).DialContext(ctx, network, address)
+		return socket.Quiet(c), err
+	})
 }
 
 // close drops idle connections. Requests under way go on.
