@@ -103,10 +103,23 @@ func (s *edgeAuth) verify(r *Request, token string) (Grant, error) {
 		return Grant{}, errOutOfScope
 	case acl == "":
 		return Grant{secret: s.Keys[key], expires: expires, holder: holder, subject: subject}, nil
-	case !slices.ContainsFunc(strings.Split(unescaped(acl), "!"), func(pattern string) bool { return matchesWildcard(pattern, unescaped(path)) }):
+	case !slices.ContainsFunc(aclPatterns(acl), func(pattern string) bool { return matchesWildcard(pattern, unescaped(path)) }):
 		return Grant{}, errOutOfScope
 	}
 	return Grant{subject: subject}, nil
+}
+
+// aclPatterns returns an ACL's patterns, decoded. An escaped "!" is part of a name, unless the whole ACL is escaped,
+// slashes included. Otherwise "/Airplane%21/*" would have "/*" as its second pattern.
+func aclPatterns(acl string) []string {
+	if !strings.Contains(acl, "/") {
+		return strings.Split(unescaped(acl), "!")
+	}
+	patterns := strings.Split(acl, "!")
+	for i := range patterns {
+		patterns[i] = unescaped(patterns[i])
+	}
+	return patterns
 }
 
 func (s *edgeAuth) sign(key []byte, text string) string {

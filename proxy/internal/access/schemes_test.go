@@ -194,3 +194,10 @@ func TestOnlyNarrowsAGuard(t *testing.T) {
 		}
 	}
 }
+
+func TestAnEscapedMarkDoesNotSplitAnACL(t *testing.T) {
+	for acl, opened := range map[string]string{"/Airplane%21/*": "/Airplane!/s", "/a/*!/b%20c/*": "/b%20c/s", "%2fa%2f%2a%21%2fb%2f%2a": "/b/s"} {
+		query := "?hdnts=" + edgeToken("exp=2000000000~acl="+acl, "")
+		expectAdmitted(t, guardFor(threeRules), map[string]bool{opened + query: true, "/paid/s" + query: false})
+	}
+}
