@@ -29,7 +29,11 @@ func EditURLs(manifest []byte, edit func(reference string) string) []byte {
 func EditReferences(manifest []byte, edit func(Reference) string) []byte {
 	if IsHLS(manifest) {
 		start := bytes.IndexByte(manifest, '#')
-		return append(bytes.Clone(manifest[:start]), editMatches(manifest[start:], hlsReference, func(text string) string { return edit(Reference{Text: text}) })...)
+		out := append(make([]byte, 0, 2*len(manifest)), manifest[:start]...)
+		for line := range bytes.Lines(manifest[start:]) {
+			out = appendEdited(out, line, hlsReference, func(text string) string { return edit(Reference{Text: text, attribute: tagOf(line)}) })
+		}
+		return out
 	}
 	for mark, order := range map[string]unicode.Endianness{"\xff\xfe": unicode.LittleEndian, "\xfe\xff": unicode.BigEndian} {
 		if bytes.HasPrefix(manifest, []byte(mark)) { // Smooth Streaming's servers often write UTF-16.
@@ -41,6 +45,27 @@ func EditReferences(manifest []byte, edit func(Reference) string) []byte {
 	}
 	return editXML(manifest, edit)
 }
+
+// commentTag stands for a comment where a tag's name is expected.
+const commentTag, reportTag = "#", "#EXT-X-RENDITION-REPORT:"
+
+// tagOf returns commentTag or reportTag if a playlist's line is of that kind, and otherwise nothing.
+func tagOf(line []byte) string {
+	switch line = bytes.TrimLeft(line, " \t"); {
+	case bytes.HasPrefix(line, []byte(reportTag)):
+		return reportTag
+	case bytes.HasPrefix(line, []byte("#")) && !bytes.HasPrefix(line, []byte("#EXT")):
+		return commentTag
+	}
+	return ""
+}
+
+// IsInComment reports whether a reference stands in a playlist's comment, which players skip.
+func (r Reference) IsInComment() bool { return r.attribute == commentTag }
+
+// IsReport reports whether a reference only names the rendition that a playlist reports on. A player fetches that
+// rendition by the multivariant playlist's URL, if that lists it.
+func (r Reference) IsReport() bool { return r.attribute == reportTag }
 
 // editXML edits an MPD, or a Smooth Streaming or HDS manifest.
 func editXML(text []byte, edit func(Reference) string) []byte {
@@ -81,7 +106,7 @@ func Rebase(manifest []byte, resolve func(reference string) string) []byte {
 	} else if period < 0 {
 		return manifest
 	}
-	head := editMatches(manifest[:period], baseURL, inXML(resolve))
+	head := appendEdited(nil, manifest[:period], baseURL, inXML(resolve))
 	if !baseURL.Match(head) {
 		head = append(head, "<BaseURL>"+html.EscapeString(resolve("./"))+"</BaseURL>"...)
 	}
@@ -98,8 +123,9 @@ func inXML(edit func(string) string) func(string) string {
 	}
 }
 
-func editMatches(text []byte, pattern *regexp.Regexp, edit func(string) string) []byte {
-	out, done := make([]byte, 0, 2*len(text)), 0
+// appendEdited appends a text to out, with what each group of a pattern matches replaced.
+func appendEdited(out, text []byte, pattern *regexp.Regexp, edit func(string) string) []byte {
+	done := 0
 	for _, m := range pattern.FindAllSubmatchIndex(text, -1) {
 		for i := 2; i < len(m); i += 2 {
 			if m[i] >= 0 {

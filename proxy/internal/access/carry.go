@@ -20,25 +20,47 @@ type Asked struct {
 // isLocal reports whether a player fetches a URL from this proxy. Another host must never be sent a token, and a URI
 // such as FairPlay's skd: is a name, which a token would spoil.
 func (a Asked) isLocal(u *url.URL) bool {
-	return (u.Scheme == "http" || u.Scheme == "https" || u.Scheme == a.Base.Scheme) && u.Host != "" && (u.Host == a.Base.Host || strings.EqualFold(u.Host, a.Host))
+	defaultPort := ":80"
+	if u.Scheme == "https" {
+		defaultPort = ":443"
+	}
+	return (u.Scheme == "http" || u.Scheme == "https" || u.Scheme == a.Base.Scheme) && u.Host != "" &&
+		(u.Host == a.Base.Host || strings.EqualFold(strings.TrimSuffix(u.Host, defaultPort), strings.TrimSuffix(a.Host, defaultPort)))
 }
+
+// asBrowsersRead respells a reference that net/url would resolve otherwise than a browser. A browser drops spaces around
+// it, finds a host after any number of slashes, and takes a name such as 12:00.ts for a path.
+func asBrowsersRead(reference string) string {
+	reference = strings.Trim(reference, " ")
+	switch {
+	case strings.HasPrefix(reference, "//"):
+		return "//" + strings.TrimLeft(reference, `/\`)
+	case strings.Contains(reference, ":") && colonInName.MatchString(reference):
+		return "./" + reference
+	}
+	return reference
+}
+
+// colonInName matches a first path segment with a colon, before which stands something that no scheme has.
+var colonInName = regexp.MustCompile(`^(?:[0-9]|[\w.+-]*[_$])[^/?#]*:`)
 
 // AddTo adds the parameters that admit this viewer to a reference, if the reference leads to this proxy.
 func (g *Grant) AddTo(reference string, a Asked) string {
-	return g.addFor(reference, segments.Reference{Text: reference}, a)
+	return withParameters(reference, reference, g.parametersOpening(segments.Reference{Text: reference}, a))
 }
 
-// addFor adds to a text the parameters that open a reference's targets, if the first of those is on this proxy.
-func (g *Grant) addFor(text string, reference segments.Reference, a Asked) string {
+// parametersOpening returns the parameters that open a reference's targets, if the first of those is on this proxy.
+func (g *Grant) parametersOpening(reference segments.Reference, a Asked) string {
+	reference.Text = asBrowsersRead(reference.Text)
 	limit := 1
 	if g.IssuesPasses() {
 		limit = maxPasses
 	}
 	targets := reference.Targets(a.Base, limit)
 	if len(targets) == 0 || !a.isLocal(targets[0]) {
-		return text
+		return ""
 	}
-	return withParameters(text, g.parametersFor(slices.DeleteFunc(targets, func(u *url.URL) bool { return !a.isLocal(u) })))
+	return g.parametersFor(slices.DeleteFunc(targets, func(u *url.URL) bool { return !a.isLocal(u) }))
 }
 
 // Carry returns a manifest whose URLs admit this viewer.
@@ -50,7 +72,7 @@ func (g *Grant) Carry(manifest []byte, a Asked) []byte {
 		if r.IsFolder() {
 			return r.Text
 		}
-		return g.addFor(r.Text, r, a)
+		return withParameters(r.Text, r.Text, g.parametersOpening(r, a))
 	})
 }
 
@@ -65,8 +87,12 @@ func (g *Grant) carryHLS(playlist []byte, a Asked) []byte {
 		}
 	}
 	variables := strings.NewReplacer(pairs...)
-	return segments.EditURLs(playlist, func(reference string) string {
-		expanded := reference
+	return segments.EditReferences(playlist, func(r segments.Reference) string {
+		// A report may name a rendition that the viewer's multivariant playlist leaves out.
+		if r.IsInComment() || r.IsReport() && g.IssuesPasses() {
+			return r.Text
+		}
+		reference, expanded := r.Text, r.Text
 		if strings.Count(reference, "{$") <= maxVariables {
 			expanded = variables.Replace(reference)
 		}
@@ -74,18 +100,21 @@ func (g *Grant) carryHLS(playlist []byte, a Asked) []byte {
 		if strings.HasPrefix(expanded, "{$") {
 			return reference
 		}
+		r.Text = expanded
 		if path, query, _ := strings.Cut(expanded, "?"); strings.Contains(query, "{$") { // a pass cannot know this query
-			expanded = path
+			r.Text = path
 		}
-		return g.addFor(reference, segments.Reference{Text: expanded}, a)
+		return withParameters(reference, expanded, g.parametersOpening(r, a))
 	})
 }
 
 // withParameters adds those parameters that a reference lacks. An origin may have repeated the viewer's query in it, and
-// some servers read a parameter that comes twice as one with both values.
-func withParameters(reference, parameters string) string {
+// some servers read a parameter that comes twice as one with both values. expanded is the reference with its
+// variables filled in, one of which may bring a query.
+func withParameters(reference, expanded, parameters string) string {
 	reference, fragment, hasFragment := strings.Cut(reference, "#")
-	_, query, hasQuery := strings.Cut(reference, "?")
+	expanded, _, _ = strings.Cut(expanded, "#")
+	_, query, hasQuery := strings.Cut(expanded, "?")
 	for pair := range strings.SplitSeq(parameters, "&") {
 		switch name, value, _ := strings.Cut(pair, "="); {
 		case unescaped(valueIn(query, "&", name)) == unescaped(value):
