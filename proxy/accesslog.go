@@ -139,8 +139,44 @@ func appendLogLine(b []byte, x *exchange, end time.Time) []byte {
 	if r.private {
 		b = append(b, `,"uncacheable":true`...)
 	}
+	b = appendSupportFields(b, x)
 	b = strconv.AppendFloat(append(b, `,"duration":`...), end.Sub(x.start).Seconds(), 'f', 6, 64)
 	return append(b, "}\n"...)
+}
+
+// appendSupportFields adds what is needed to follow one viewer's complaint.
+func appendSupportFields(b []byte, x *exchange) []byte {
+	const longest = 512 // A viewer can make these as long as a header.
+	text := func(name, value string) {
+		if value != "" {
+			b = appendJSONString(append(b, name...), value[:min(len(value), longest)])
+		}
+	}
+	text(`,"request_id":`, x.ID)
+	for name, value := range x.ownHeader.All() {
+		switch string(name) {
+		case "User-Agent":
+			text(`,"user_agent":`, string(value))
+		case "Referer":
+			text(`,"referer":`, withoutSecrets(string(value)))
+		}
+	}
+	text(`,"subject":`, x.grant.Subject())
+	if x.Rules != nil {
+		text(`,"rules":`, x.Rules.Names)
+	}
+	if x.matches.IsRewritten() {
+		text(`,"asked":`, syntax.Path(signing.StripPath(x.seen.Target)))
+	}
+	text(`,"part":`, strings.TrimPrefix(x.Part, " for="))
+	if asked := x.Asked(); asked != nil {
+		text(`,"origin":`, asked.Server)
+		b = strconv.AppendInt(append(b, `,"origin_status":`...), int64(asked.Status), 10)
+		b = strconv.AppendFloat(append(b, `,"origin_time":`...), asked.Wait.Seconds(), 'f', 6, 64)
+	}
+	text(`,"refusal":`, x.result.refusal)
+	text(`,"uncached":`, x.result.uncached.String())
+	return b
 }
 
 // withoutSecrets replaces the value of each parameter that looks like a credential

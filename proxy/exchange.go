@@ -1,8 +1,11 @@
 package proxy
 
 import (
+	"bytes"
 	"errors"
+	"math/rand/v2"
 	"net/http"
+	"strconv"
 	"strings"
 	"sync"
 	"time"
@@ -10,10 +13,13 @@ import (
 	"golang.org/x/net/http/httpguts"
 
 	"mproxy/internal/httpcache"
+	"mproxy/internal/rules"
 	"mproxy/proxy/internal/access"
 	"mproxy/proxy/internal/decide"
 	"mproxy/proxy/internal/fill"
+	"mproxy/proxy/internal/limit"
 	"mproxy/proxy/internal/object"
+	"mproxy/proxy/internal/rawheader"
 	"mproxy/proxy/internal/upstream"
 	"mproxy/proxy/internal/wire"
 	"mproxy/segments"
@@ -24,7 +30,15 @@ type exchange struct {
 	fill.Request
 	start       time.Time
 	corsOrigins []string
-	grant       access.Grant
+	secure      bool
+	// seen is the request as rules see it, with ownHeader, which has all that the viewer sent.
+	seen      rules.Request
+	ownHeader rawheader.Header
+	matches   rules.Matches
+	// counted is set while the request counts against a limit on connections.
+	counted *limit.Key
+	guard   *access.Guard
+	grant   access.Grant
 	// challenges are the WWW-Authenticate fields of a refusal.
 	challenges []string
 	// hasToken is set if the viewer's token has been written into the reply's body.
@@ -50,6 +64,9 @@ type result struct {
 	wait time.Duration
 	// private is set if the reply could not have been cached.
 	private bool
+	// refusal is why the proxy refused or failed the request, and uncached why its response was not stored.
+	refusal  string
+	uncached object.Reason
 	// broken is set if the reply was cut short through no fault of its viewer.
 	broken bool
 }
@@ -58,8 +75,8 @@ var exchanges = sync.Pool{New: func() any { return new(exchange) }}
 
 // scanned are the fields of a request that only accept needs.
 type scanned struct {
-	cmcd, forwardedFor, via string
-	userAgent               []byte
+	cmcd, forwardedFor, via              string
+	userAgent, forwardedProto, requestID []byte
 }
 
 // scan reads the fields that every request is checked for, in one pass.
@@ -80,6 +97,10 @@ func (x *exchange) scan() (s scanned) {
 			x.Conditional = true
 		case "X-Forwarded-For":
 			s.forwardedFor += "," + string(value)
+		case "X-Forwarded-Proto":
+			s.forwardedProto = value
+		case "X-Request-Id":
+			s.requestID = value
 		case "Via":
 			s.via += string(value) + ","
 		case "Cmcd-Session", "Cmcd-Request", "Cmcd-Object", "Cmcd-Status":
@@ -93,42 +114,94 @@ func (x *exchange) scan() (s scanned) {
 	return s
 }
 
-// accept reads a request and routes it, or returns the status that refuses it.
-func (p *Proxy) accept(x *exchange) (status int, problem string) {
+// accept reads a request, routes it, and applies its rules and its guard. It reports false once it has replied.
+func (p *Proxy) accept(x *exchange) bool {
 	fields, live := x.scan(), p.live.Load()
-	sendable := isSendable(x.Target) || x.resolveDots()
-	x.Address, x.Route = x.Peer, live.route(x.Host, x.Target)
-	if x.Route != nil {
-		x.corsOrigins = x.Route.CORSOrigins
+	p.identify(x, &fields)
+	status, problem := p.checkSyntax(x, &fields)
+	if live.resolve(x); status == 0 && x.Rules != nil && x.Rules.Names != "" && !p.enforce(x) {
+		return false
 	}
-	if fields.forwardedFor != "" {
-		x.Address = upstream.Trusted(p.opts.TrustedProxies).Viewer(x.Peer, fields.forwardedFor)
+	if status == 0 {
+		status, problem = p.checkAccess(x, live)
 	}
+	if status != 0 {
+		x.refuse(status, problem)
+		return false
+	}
+	p.describeWant(x, &fields)
+	return true
+}
+
+// identify finds out who asks and how, as far as trusted proxies vouch for it, and gives the request an id if it is to be logged.
+func (p *Proxy) identify(x *exchange, fields *scanned) {
+	trusted := upstream.Trusted(p.opts.TrustedProxies)
+	if x.Address = x.Peer; fields.forwardedFor != "" {
+		x.Address = trusted.Viewer(x.Peer, fields.forwardedFor)
+	}
+	if len(fields.forwardedProto) > 0 && trusted.Has(x.Peer) {
+		x.secure = bytes.HasPrefix(bytes.ToLower(fields.forwardedProto), []byte("https"))
+	}
+	if x.seen.Scheme = "http"; x.secure {
+		x.seen.Scheme = "https"
+	}
+	if p.log != nil || p.live.Load().rules.UsesRequestID() {
+		x.ID = requestID(fields.requestID, trusted.Has(x.Peer))
+	}
+}
+
+// requestID returns the id that a trusted proxy has given a request, if it is sound, or else a new one.
+func requestID(given []byte, trusted bool) string {
+	const longest = 128
+	if trusted && 0 < len(given) && len(given) <= longest && !bytes.ContainsFunc(given, func(c rune) bool { return c <= ' ' || c > '~' }) {
+		return string(given)
+	}
+	return strconv.FormatUint(rand.Uint64()|1<<63, 16)
+}
+
+// checkSyntax returns the status that refuses a malformed request, or zero.
+func (p *Proxy) checkSyntax(x *exchange, fields *scanned) (status int, problem string) {
 	switch {
 	case !strings.HasPrefix(x.Target, "/") || x.Method == http.MethodConnect:
 		return http.StatusBadRequest, "the request target must be a path"
-	case !sendable:
-		return http.StatusBadRequest, `the path may not have a fragment, a control character, or "." or ".." next to a backslash, an encoded slash or ";"`
+	case !isSendable(x.Target) && !x.resolveDots():
+		return http.StatusBadRequest, unsendable
 	case x.Method != http.MethodGet && !httpguts.ValidHeaderFieldName(x.Method): // both are tokens
 		return http.StatusBadRequest, "the method is not valid"
 	case errors.Is(x.spanErr, httpcache.ErrTooManyRanges):
 		return http.StatusRequestedRangeNotSatisfiable, x.spanErr.Error()
 	case strings.Contains(fields.via, p.via):
 		return http.StatusLoopDetected, "the origin leads back to this proxy"
+	}
+	return 0, ""
+}
+
+const unsendable = `the path may not have a fragment, a control character, or "." or ".." next to a backslash, an encoded slash or ";"`
+
+// checkAccess returns the status that refuses a request its route, or zero. It takes the tokens out, and rewrites the target.
+func (p *Proxy) checkAccess(x *exchange, live *reloadable) (status int, problem string) {
+	switch {
 	case x.Route == nil:
 		return http.StatusNotFound, "no origin is configured for this host and path"
 	case live.evades(x):
 		return http.StatusForbidden, "the path is another spelling of one that needs a token"
+	case !x.chooseGuard():
+		return http.StatusForbidden, "a rule asks for a kind of token that this origin has no keys for"
+	case x.guard != nil:
+		status, problem = p.admit(x)
 	}
-	if x.Route.Guard != nil {
-		if status, problem := p.admit(x); status != 0 {
-			return status, problem
-		}
+	if status == 0 && !x.rewrite() {
+		return http.StatusBadRequest, unsendable
 	}
+	return status, problem
+}
+
+// describeWant says what an admitted request asks of the cache.
+func (p *Proxy) describeWant(x *exchange, fields *scanned) {
 	if x.Route.S3Region != "" {
 		x.Header = x.Header.Edit(anonymous)
 	}
-	x.SetKey()
+	x.SetKey(&x.seen)
 	x.Bypass = x.bypass()
 	x.CMCD = segments.ParseCMCD(fields.cmcd, x.CMCDQuery)
 	address := x.Address.As16()
@@ -138,7 +211,6 @@ func (p *Proxy) accept(x *exchange) (status int, problem string) {
 	} else if x.Directives.NoCache || x.Directives.MaxAge == 0 {
 		p.count.refreshes.Add(1)
 	}
-	return 0, ""
 }
 
 // isSendable reports whether a target can go to an origin as it is, and stays within its route there.
@@ -172,6 +244,8 @@ func (x *exchange) bypass() object.Reason {
 		return object.Method
 	case x.upgrade != nil:
 		return object.WebSocket
+	case x.Rules.Bypass.Value:
+		return object.ByRule
 	case x.Body != nil:
 		return object.RequestBody
 	case errors.Is(x.spanErr, httpcache.ErrSeveralRanges):

@@ -3,9 +3,12 @@ package proxy
 import (
 	"cmp"
 	"fmt"
+	"slices"
+	"strings"
 	"time"
 
 	"mproxy/admission"
+	"mproxy/internal/syntax"
 	"mproxy/proxy/internal/decide"
 	"mproxy/proxy/internal/fill"
 	"mproxy/proxy/internal/object"
@@ -28,6 +31,8 @@ type Explanation struct {
 	// Uncached names the reason why the origin's last response for it was not stored, if any.
 	Uncached string `json:"uncached,omitempty"`
 	Why      string `json:"why"`
+	// Rules names the rules that match it, joined by commas.
+	Rules string `json:"rules,omitempty"`
 }
 
 // Evidence is one thing that has been learnt of an origin.
@@ -38,13 +43,15 @@ type Evidence struct {
 	Says  string `json:"says"`
 	// Refuted is set if it stops a guess.
 	Refuted bool `json:"refuted,omitempty"`
+	// Mend has the rules that would settle a refuted guess.
+	Mend string `json:"mend,omitempty"`
 	// EndsIn is the seconds until it is forgotten, or until the guess is tried again.
 	EndsIn float64 `json:"ends_in_seconds"`
 }
 
 // Explain describes a raw target. It asks nothing of the origin, and counts as no request.
 func (p *Proxy) Explain(host, target string) (Explanation, error) {
-	r, err := p.ownRequest(host, target, nil, decide.ToWarm)
+	r, err := p.ownRequest(host, target, decide.ToWarm)
 	if err != nil {
 		return Explanation{}, err
 	}
@@ -54,7 +61,7 @@ func (p *Proxy) Explain(host, target string) (Explanation, error) {
 
 // Evidence returns what has been learnt of the origin that bears on a raw target.
 func (p *Proxy) Evidence(host, target string) ([]Evidence, error) {
-	r, err := p.ownRequest(host, target, nil, decide.ToWarm)
+	r, err := p.ownRequest(host, target, decide.ToWarm)
 	if err != nil {
 		return nil, err
 	}
@@ -65,6 +72,11 @@ func (p *Proxy) Evidence(host, target string) ([]Evidence, error) {
 		all = append(all, Evidence{
 			Kind: fact.Kind.String(), Scope: fact.Scope.String(), Says: fact.Says, Refuted: fact.Refuted, EndsIn: time.Unix(0, fact.Until).Sub(r.Now).Seconds(),
 		})
+		if fact.Refuted {
+			match := fmt.Sprintf("match: {path: %q}", syntax.NormalPath(r.Shape()))
+			all[len(all)-1].Mend = fmt.Sprintf("If it is made for each viewer, add the rule {%s, guess: never}. If a request header chooses it, add {%[1]s, key-headers: [NAME]}. "+
+				"If the differences do not matter, add {%[1]s, guess: trust}.", match)
+		}
 	}
 	return all, nil
 }
@@ -89,7 +101,7 @@ var meanings = [admission.Reasons]string{
 
 func (p *Proxy) explain(r *fill.Request, piece object.Piece) Explanation {
 	e := Explanation{
-		Kind: r.Place.Kind.String(), Title: r.Place.TitleName, Position: r.Place.Position, Live: r.Place.Live,
+		Rules: r.Rules.Names, Kind: r.Place.Kind.String(), Title: r.Place.TitleName, Position: r.Place.Position, Live: r.Place.Live,
 		InBlocks: piece.Block != object.Whole, Fetching: p.store.Presence(piece).Fetching,
 	}
 	stored := p.store.Find(piece)
@@ -107,6 +119,8 @@ func (p *Proxy) explain(r *fill.Request, piece object.Piece) Explanation {
 	switch verdicts := policies.Verdicts; {
 	case uncached != object.Cached:
 		e.Why = uncached.Meaning()
+	case stored.Object != nil && hindrance(stored.Object) != "":
+		e.Why = hindrance(stored.Object)
 	case stored.Unmanaged:
 		e.Why = "manifests, errors and redirects are kept in memory, outside the policies"
 	case e.Pinned:
@@ -123,6 +137,18 @@ func (p *Proxy) explain(r *fill.Request, piece object.Piece) Explanation {
 		e.Why = "no storable response has been fetched for it lately"
 	}
 	return e
+}
+
+// hindrance says what keeps a stored response from being a hit for the next viewer, if anything does.
+func hindrance(o *object.Object) string {
+	fields := slices.DeleteFunc(slices.Clone(o.Vary), func(name string) bool { return name[0] == ':' || name == "Accept-Encoding" })
+	switch {
+	case o.Expires <= o.Born && o.Guess.Class != object.OtherFile:
+		return "it is stored, but the origin marks it no-cache or max-age=0, so each request for it goes to the origin"
+	case len(fields) > 0:
+		return "it is stored, but the origin says Vary: " + strings.Join(fields, ", ") + ", so only viewers who send the same share it"
+	}
+	return ""
 }
 
 // whyUncached returns why a request would go to the origin, or why the last response for it was not stored.

@@ -33,10 +33,10 @@ func (r *reloadable) route(host, target string) *upstream.Route {
 // evades reports whether a target spells a guarded route's prefix so that it misses that route, as
 // "//paid" or "/%70aid" does, though an origin may read it as the same path.
 func (r *reloadable) evades(x *exchange) bool {
-	if len(r.guardedPrefixes) == 0 {
+	if len(r.guardedPrefixes) == 0 || x.Rules.Origin.Value != "" {
 		return false
 	}
-	path := strings.ToLower(upstream.Normalise(x.Route.Guard.Strip(x.Target))) + "/"
+	path := strings.ToLower(syntax.NormalPath(x.Route.Guard.Strip(x.matches.Target))) + "/"
 	return slices.ContainsFunc(r.guardedPrefixes, func(guarded *upstream.Route) bool {
 		return len(guarded.Prefix) > len(x.Route.Prefix) && strings.HasPrefix(path, strings.ToLower(guarded.Prefix)+"/") && r.routes.Find(x.Host, guarded.Prefix) == guarded
 	})
@@ -52,12 +52,12 @@ func (p *Proxy) admit(x *exchange) (status int, problem string) {
 	r := access.Request{
 		Method: x.Method, Host: x.Host, Target: x.Target, Header: x.Header, Address: x.Address, Now: x.start,
 		Title: func(target string) (segments.ID, string) {
-			t := route.KeyRules.Split(target)
+			t := x.Rules.KeyRules.Split(target)
 			return p.store.Family(route.Scope, t.Key), t.Ignored
 		},
 	}
 	var err error
-	x.grant, err = route.Guard.Admit(&r)
+	x.grant, err = x.guard.Admit(&r)
 	x.Target, x.Header = r.Target, r.Header
 	switch {
 	case err == nil:
@@ -80,7 +80,7 @@ func anonymous(name, value string) (string, bool) {
 }
 
 func (x *exchange) asked() access.Asked {
-	path := syntax.Path(x.Target)
+	path := syntax.Path(x.seen.Target)
 	base, err := url.Parse(upstream.ProxyBase + path)
 	if err != nil { // its escapes are not sound, so it is taken as it is
 		base, _ = url.Parse(upstream.ProxyBase)

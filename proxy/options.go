@@ -6,16 +6,15 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
-	"maps"
 	"net/http"
 	"net/netip"
 	"slices"
 	"time"
 
 	"mproxy/admission"
+	"mproxy/internal/rules"
 	"mproxy/internal/sigv4"
 	"mproxy/proxy/internal/access"
-	"mproxy/proxy/internal/decide"
 	"mproxy/proxy/internal/object"
 	"mproxy/proxy/internal/store"
 	"mproxy/proxy/internal/upstream"
@@ -35,6 +34,8 @@ const (
 type Options struct {
 	// Origins are where requests go. At least one is needed.
 	Origins []Origin
+	// Rules overrule the other settings for the requests that they match.
+	Rules []Rule
 	// Cache gives the policies, sizes and budget. The proxy sets Cost and EdgeFloor.
 	Cache admission.Config
 	// CacheDir is the disk tier's folder. It is not opened if the tier is off.
@@ -118,6 +119,9 @@ func (o *Options) disks() (folders []store.Disk) {
 type Origin struct {
 	// Host, if set, must be the request's host. "*.example.com" matches subdomains.
 	Host string
+	// OtherHosts are further hosts, which share its cache. With OnlyByRule it gets only the requests that a rule sends to it.
+	OtherHosts []string
+	OnlyByRule bool
 	// Prefix, if set, must start the request's path, and end there or at a slash.
 	// StripPrefix takes it off before the request is sent on.
 	Prefix      string
@@ -161,30 +165,43 @@ type Origin struct {
 // name of a Profile in AWS's shared files. The zero value stands for AWS's standard sources.
 type S3Credentials = sigv4.Credentials
 
+// settings returns what holds for an origin's requests before any rule.
+func (o *Options) settings(own *Origin) (*rules.Resolved, error) {
+	var s rules.Settings
+	keys := cmp.Or(own.KeyRules, &o.KeyRules)
+	s.MediaLifetime, s.NoLiveCap = rules.To(cmp.Or(own.MediaLifetime, o.MediaLifetime)), rules.To(*cmp.Or(own.NoLiveCap, &o.NoLiveCap))
+	s.OverrideLifetime, s.Prefetch = rules.To(own.OverrideLifetime), rules.To(*cmp.Or(own.Prefetch, &o.Prefetch))
+	s.OriginTimeout, s.IgnoreQuery, s.IgnorePath = rules.To(cmp.Or(own.Timeout, o.OriginTimeout)), rules.To(keys.Ignore), rules.To(keys.IgnorePath)
+	if s.CORSOrigins = rules.To(own.CORSOrigins); own.CORSOrigins == nil {
+		s.CORSOrigins.Value = o.CORSOrigins
+	}
+	for _, name := range own.RemoveFromReply {
+		s.ResponseHeaders = append(s.ResponseHeaders, rules.Field{Name: name})
+	}
+	for name, value := range object.EachField(object.FormatFields(own.ReplyHeader)) {
+		s.ResponseHeaders = append(s.ResponseHeaders, rules.Field{Name: name, Value: value})
+	}
+	for _, f := range s.ResponseHeaders {
+		if name := http.CanonicalHeaderKey(f.Name); slices.Contains([]string{"Content-Length", "Content-Range", "Content-Encoding", "Transfer-Encoding", "Connection"}, name) {
+			return nil, fmt.Errorf("%s frames the reply, and cannot be set or removed", name)
+		}
+	}
+	return rules.NewBase(&s), nil
+}
+
 // upstream returns an origin with all its settings filled in.
 func (o *Options) upstream(own *Origin, keySets *access.KeySets) (upstream.Origin, error) {
 	shared := o.Access
 	shared.SigningKeys = slices.Concat(shared.SigningKeys, o.SigningKeys)
-	t := upstream.Treatment{
-		Lifetimes: decide.Rules{
-			MediaLifetime: cmp.Or(own.MediaLifetime, o.MediaLifetime), NoLiveCap: *cmp.Or(own.NoLiveCap, &o.NoLiveCap), OverrideMedia: own.OverrideLifetime,
-		},
-		KeyRules: *cmp.Or(own.KeyRules, &o.KeyRules), CORSOrigins: own.CORSOrigins, Prefetch: *cmp.Or(own.Prefetch, &o.Prefetch),
-		AddFields: object.FormatFields(own.ReplyHeader),
-	}
-	if own.CORSOrigins == nil {
-		t.CORSOrigins = o.CORSOrigins
-	}
-	for _, name := range slices.AppendSeq(slices.Clone(own.RemoveFromReply), maps.Keys(own.ReplyHeader)) {
-		if name = http.CanonicalHeaderKey(name); slices.Contains([]string{"Content-Length", "Content-Range", "Content-Encoding", "Transfer-Encoding", "Connection"}, name) {
-			return upstream.Origin{}, fmt.Errorf("%s frames the reply, and cannot be set or removed", name)
-		}
-		t.RemoveFields = append(t.RemoveFields, name)
-	}
+	var t upstream.Treatment
 	var err error
-	t.Guard, err = access.New(cmp.Or(own.Access, &shared), keySets, func(name string) bool { return t.KeyRules.Split("/?"+name+"=").Ignored != "" })
+	if t.Settings, err = o.settings(own); err != nil {
+		return upstream.Origin{}, err
+	}
+	t.Guard, err = access.New(cmp.Or(own.Access, &shared), keySets, func(name string) bool { return t.Settings.KeyRules.Split("/?"+name+"=").Ignored != "" })
 	return upstream.Origin{
-		Host: own.Host, Prefix: own.Prefix, StripPrefix: own.StripPrefix, URL: own.URL, Backups: own.Backups, Name: own.Name,
+		Host: own.Host, OtherHosts: own.OtherHosts, OnlyByRule: own.OnlyByRule,
+		Prefix: own.Prefix, StripPrefix: own.StripPrefix, URL: own.URL, Backups: own.Backups, Name: own.Name,
 		HostHeader: own.HostHeader, Header: own.Header, TLS: own.TLS, RedirectHosts: own.RedirectHosts,
 		S3Region: own.S3Region, S3Credentials: own.S3Credentials,
 		Timeout: cmp.Or(own.Timeout, o.OriginTimeout), ConnectionAge: cmp.Or(own.ConnectionAge, DefaultConnectionAge), Treatment: t,

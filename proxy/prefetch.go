@@ -109,7 +109,7 @@ func (pf *prefetcher) finish(id segments.ID) {
 // prefetchAhead fetches the pieces that follow a viewer's request, as named by the player's CMCD data or by the
 // manifest.
 func (p *Proxy) prefetchAhead(r *fill.Request, first object.Piece) {
-	if p.prefetcher == nil || !r.Route.Prefetch || r.Method != http.MethodGet || r.Bypass != object.Cached || !r.Place.Kind.IsMedia() {
+	if p.prefetcher == nil || !r.Rules.Prefetch.Value || r.Method != http.MethodGet || r.Bypass != object.Cached || !r.Place.Kind.IsMedia() {
 		return
 	}
 	target := withoutCMCD(r.Target)
@@ -137,7 +137,7 @@ func withoutCMCD(target string) string { return segments.KeyRules{}.Split(target
 // prefetchHinted follows the hints that came with a response. They are stored with it,
 // so those of a prefetched response fire only when a viewer gets it.
 func (p *Proxy) prefetchHinted(r *fill.Request, o *object.Object) {
-	if p.prefetcher != nil && r.Route.Prefetch && o.Hints != "" && r.Method == http.MethodGet {
+	if p.prefetcher != nil && r.Rules.Prefetch.Value && o.Hints != "" && r.Method == http.MethodGet {
 		_, query, _ := strings.Cut(withoutCMCD(r.Target), "?")
 		p.prefetchReferences(r, strings.Split(o.Hints, "\n"), query)
 	}
@@ -158,10 +158,10 @@ func (p *Proxy) prefetchReferences(r *fill.Request, references []string, query s
 // prefetch starts to fetch media from the same origin as the viewer's request, if that is likely to be useful and
 // there is spare capacity.
 func (p *Proxy) prefetch(viewer *fill.Request, target string, span httpcache.Range) {
-	r, err := p.ownRequest(viewer.Host, target, viewer, decide.ToPrefetch)
-	if err != nil || r.Route != viewer.Route {
+	if !strings.HasPrefix(target, "/") || !isSendable(target) || viewer.Rules.Origin.Value == "" && p.live.Load().route(viewer.Host, target) != viewer.Route {
 		return
 	}
+	r := viewer.Like(viewer.Route.Guard.Strip(target), decide.ToPrefetch, p.opts.Now())
 	if span != httpcache.Whole {
 		r.Span, r.Ranged = span, true
 	}

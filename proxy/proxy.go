@@ -22,9 +22,12 @@ import (
 	"golang.org/x/time/rate"
 
 	"mproxy/internal/descriptors"
+	"mproxy/internal/rules"
 	"mproxy/proxy/internal/access"
+	"mproxy/proxy/internal/decide"
 	"mproxy/proxy/internal/evidence"
 	"mproxy/proxy/internal/fill"
+	"mproxy/proxy/internal/limit"
 	"mproxy/proxy/internal/shadow"
 	"mproxy/proxy/internal/store"
 	"mproxy/proxy/internal/upstream"
@@ -45,6 +48,7 @@ type Proxy struct {
 	shadows    *shadow.Caches // nil if savings are off
 	log        *accessLog
 	count      counters
+	limits     limit.Table
 	// via names this process in the Via field, by which it recognises a loop.
 	via string
 
@@ -80,7 +84,7 @@ func New(opts Options) (*Proxy, error) {
 		return nil, err
 	}
 	p.live.Store(live)
-	prefetches := live.prefetches()
+	prefetches := live.mayPrefetch()
 	p.store, err = store.Open(store.Options{
 		Cache: opts.Cache, Disks: disks, AwaitFolders: opts.AwaitFolders, StartPatience: patience,
 		Now: opts.Now, Logger: opts.Logger, Panicked: p.reportPanic,
@@ -151,12 +155,9 @@ func Check(opts Options) error {
 // reloadable is the part of the options that can change while the proxy runs.
 type reloadable struct {
 	routes upstream.Routes
+	rules  *rules.Set
 	// guardedPrefixes are those of the routes that have a guard and a prefix.
 	guardedPrefixes []*upstream.Route
-}
-
-func (r *reloadable) prefetches() bool {
-	return slices.ContainsFunc(r.routes, func(r *upstream.Route) bool { return r.Prefetch })
 }
 
 // keptAcrossReloads is the state that new routes take over from the old ones.
@@ -176,7 +177,14 @@ func (l *keptAcrossReloads) newReloadable(opts *Options) (*reloadable, error) {
 		}
 	}
 	routes, err := upstream.NewRoutes(origins, upstream.Options{Now: opts.Now, Windows: &l.windows, Ways: &l.ways, Totals: l.caller.Totals})
-	return &reloadable{routes, slices.DeleteFunc(slices.Clone(routes), func(r *upstream.Route) bool { return r.Guard == nil || r.Prefix == "" })}, err
+	if err != nil {
+		return nil, err
+	}
+	live := &reloadable{routes: routes, guardedPrefixes: slices.DeleteFunc(slices.Clone(routes), func(r *upstream.Route) bool { return r.Guard == nil || r.Prefix == "" })}
+	if live.rules, err = rules.Compile(opts.Rules); err != nil {
+		return nil, err
+	}
+	return live, live.bindRules()
 }
 
 // Reload applies the origins of opts, all that says how to treat them and their viewers,
@@ -188,7 +196,7 @@ func (p *Proxy) Reload(opts Options) error {
 	if err != nil {
 		return err
 	}
-	if p.prefetcher == nil && live.prefetches() {
+	if p.prefetcher == nil && live.mayPrefetch() {
 		p.opts.Logger.Warn("turning prefetch on needs a restart, or SIGUSR2")
 	}
 	p.live.Swap(live).routes.Close()
@@ -217,13 +225,7 @@ func (p *Proxy) Purge(ctx context.Context, prefix string, exact bool) (int, erro
 // PurgeHost is Purge for only the origins that serve a host, unless that is empty.
 func (p *Proxy) PurgeHost(ctx context.Context, host, prefix string, exact bool) (int, error) {
 	var selections []store.Selection
-	routes := p.live.Load().routes
-	for _, route := range routes {
-		// An operator needs no token, but may paste a URL that has one.
-		key := route.KeyRules.Split(route.Guard.Strip(prefix)).Key
-		if host != "" && !routes.Serves(route, host, key) {
-			continue
-		}
+	add := func(route *upstream.Route, key string) {
 		i := slices.IndexFunc(selections, func(s store.Selection) bool { return s.Prefix == key })
 		if i < 0 {
 			i, selections = len(selections), append(selections, store.Selection{Prefix: key, Exact: exact})
@@ -231,6 +233,17 @@ func (p *Proxy) PurgeHost(ctx context.Context, host, prefix string, exact bool) 
 		if host != "" || exact {
 			selections[i].Scopes = append(selections[i].Scopes, route.Scope)
 		}
+	}
+	routes := p.live.Load().routes
+	for _, route := range routes {
+		// An operator needs no token, but may paste a URL that has one.
+		key := route.Settings.KeyRules.Split(route.Guard.Strip(prefix)).Key
+		if host == "" || routes.Serves(route, host, key) {
+			add(route, key)
+		}
+	}
+	if r, err := p.ownRequest(host, prefix, decide.ToWarm); err == nil { // Rules may give it another key or origin.
+		add(r.Route, r.Key)
 	}
 	if selections == nil {
 		return 0, ErrNoOrigin
@@ -250,7 +263,7 @@ func (p *Proxy) handle(r *wire.Request, out wire.Writer) {
 	x, _ := exchanges.Get().(*exchange)
 	x.Method, x.Host, x.Target, x.Header, x.Peer = r.Method, r.Host, r.Target, r.Header, r.Peer
 	x.Body, x.Length, x.Out, x.upgrade = r.Body, r.Length, out, r.Upgrade
-	x.start = p.opts.Now()
+	x.start, x.secure = p.opts.Now(), r.Secure
 	x.Now, x.result = x.start, result{size: -1, tier: TierNone}
 	defer func() {
 		if r := recover(); r != nil {
@@ -261,7 +274,9 @@ func (p *Proxy) handle(r *wire.Request, out wire.Writer) {
 				x.Out.Abort()
 			}
 		}
-		p.filler.Release(&x.Request)
+		if p.filler.Release(&x.Request); x.counted != nil {
+			p.limits.Leave(*x.counted)
+		}
 		if x.result.tier == TierNone { // The proxy has only now sent a reply of its own.
 			x.result.wait = p.opts.Now().Sub(x.start)
 		}
@@ -270,7 +285,8 @@ func (p *Proxy) handle(r *wire.Request, out wire.Writer) {
 			x.Route.Totals.ServedBytes.Add(x.result.sent)
 		}
 		p.log.record(x, p.opts.Now)
-		*x = exchange{fields: x.fields}
+		x.matches.Reset()
+		*x = exchange{fields: x.fields, matches: x.matches}
 		exchanges.Put(x)
 	}()
 	p.serve(x)
@@ -286,8 +302,7 @@ func (p *Proxy) serve(x *exchange) {
 	if p.opts.Challenge != nil && x.answerChallenge(p.opts.Challenge) {
 		return
 	}
-	if status, problem := p.accept(x); status != 0 {
-		x.refuse(status, problem)
+	if !p.accept(x) {
 		return
 	}
 	if x.isPreflight() && len(x.corsOrigins) > 0 {
@@ -299,7 +314,7 @@ func (p *Proxy) serve(x *exchange) {
 		return
 	}
 	first := p.filler.Locate(&x.Request)
-	if x.isPreflight() && x.Route.Guard != nil {
+	if x.isPreflight() && x.guard != nil {
 		p.relayPreflight(x)
 		return
 	}

@@ -7,7 +7,6 @@ import (
 	"io"
 	"net/http"
 	"os"
-	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -22,6 +21,7 @@ import (
 	"mproxy/proxy/internal/rawheader"
 	"mproxy/proxy/internal/upstream"
 	"mproxy/proxy/internal/wire"
+	"mproxy/segments"
 )
 
 // reply answers from a source, and from the blocks that follow it if need be.
@@ -29,7 +29,7 @@ func (p *Proxy) reply(x *exchange, src *fill.Source) {
 	defer src.Close()
 	x.fields = x.fields[:0]
 	status, span, length := x.choose(src)
-	x.result = result{status: status, size: src.Size, span: span, tier: Tier(src.Tier), private: src.Private}
+	x.result = result{status: status, size: src.Size, span: span, tier: Tier(src.Tier), private: src.Private, uncached: src.Uncached}
 	if status == http.StatusRequestedRangeNotSatisfiable && src.Status == http.StatusOK {
 		x.field("Content-Range", "bytes */"+strconv.FormatInt(src.Size, 10))
 	} else {
@@ -41,9 +41,7 @@ func (p *Proxy) reply(x *exchange, src *fill.Source) {
 		x.fields = append(x.fields, p.filler.CORS(&x.Request, src.Object)...)
 	}
 	x.cacheStatus(src, status)
-	if len(x.Route.RemoveFields) > 0 {
-		x.editFields()
-	}
+	x.finishFields(src.Kind, status, x.cacheResult(src))
 	if x.grant.Carries() {
 		x.personalFields(status)
 	}
@@ -125,10 +123,34 @@ func (x *exchange) field(name, value string) {
 	x.fields = append(append(append(append(x.fields, name...), ": "...), value...), "\r\n"...)
 }
 
-// editFields takes out and adds what the operator has asked for.
-func (x *exchange) editFields() {
-	kept := rawheader.Header(x.fields).Edit(func(name, value string) (string, bool) { return value, !slices.Contains(x.Route.RemoveFields, name) })
-	x.fields = append(append(x.fields[:0], kept...), x.Route.AddFields...)
+// finishFields adds the request's id, and takes out and adds what the operator has asked for. result is the word for {cache}.
+func (x *exchange) finishFields(kind segments.Kind, status int, result string) {
+	if x.ID != "" {
+		x.field("X-Request-Id", x.ID)
+	}
+	ruled := x.Rules.Response(kind, status)
+	if len(ruled.Replaced) == 0 {
+		return
+	}
+	x.fields, x.seen.CacheResult = rawheader.Header(x.fields).Remove(ruled.Replaced), result
+	x.fields = ruled.AppendReplyFields(x.fields, &x.seen)
+}
+
+// cacheResult says how a reply was made, in the words of nginx's $upstream_cache_status.
+func (x *exchange) cacheResult(src *fill.Source) string {
+	switch stored := src.Tier < fill.Origin; {
+	case src.OriginStatus == http.StatusNotModified:
+		return "REVALIDATED"
+	case stored && src.Expires < x.Now.UnixNano():
+		return "STALE"
+	case stored, src.Tier == fill.Shared:
+		return "HIT"
+	case src.Forward == "stale":
+		return "EXPIRED"
+	case src.Verbatim:
+		return "BYPASS"
+	}
+	return "MISS"
 }
 
 // cacheStatus adds this cache's member to Cache-Status (RFC 9211).
@@ -154,7 +176,7 @@ func (x *exchange) cacheStatus(src *fill.Source, status int) {
 
 // sendBody sends a span of the whole, moving on from block to block.
 func (p *Proxy) sendBody(x *exchange, src *fill.Source, span httpcache.Range) error {
-	version := src.Object
+	version, out := src.Object, x.bodyWriter()
 	if version.Block != object.Whole {
 		span.Last = min(span.Last, version.Size-1)
 	}
@@ -165,7 +187,7 @@ func (p *Proxy) sendBody(x *exchange, src *fill.Source, span httpcache.Range) er
 				return err
 			}
 		}
-		n, err := src.Send(x.Out, span)
+		n, err := src.Send(out, span)
 		if x.Purpose == decide.ForViewer {
 			p.count.bytes[src.Tier].Add(n)
 			if p.shadows != nil {
@@ -203,8 +225,14 @@ func (p *Proxy) dropIfLost(src *fill.Source, err error) error {
 }
 
 // refuse sends a reply of the proxy's own. It never repeats anything from the request.
-func (x *exchange) refuse(status int, problem string) {
-	x.fields, x.result.status = x.fields[:0], status
+func (x *exchange) refuse(status int, problem string) { x.refuseWith(status, problem, "") }
+
+// refuseWith is refuse with some more header lines.
+func (x *exchange) refuseWith(status int, problem, fields string) {
+	x.fields, x.result.status, x.result.refusal = append(x.fields[:0], fields...), status, problem
+	if x.ID != "" {
+		x.field("X-Request-Id", x.ID)
+	}
 	if len(x.corsOrigins) > 0 {
 		x.allowSite()
 	}
@@ -245,6 +273,8 @@ func (x *exchange) fail(err error) {
 		x.refuse(http.StatusGatewayTimeout, err.Error())
 	case errors.Is(err, decide.ErrPrecondition):
 		x.refuse(http.StatusPreconditionFailed, err.Error())
+	case errors.Is(err, errBodyTooLarge):
+		x.refuseByRule(http.StatusRequestEntityTooLarge, "max-body-size", "")
 	case errors.Is(err, wire.ErrViewer) && errors.Is(err, os.ErrDeadlineExceeded):
 		x.refuse(http.StatusRequestTimeout, "the request's body did not arrive in time")
 	case errors.Is(err, wire.ErrViewer):

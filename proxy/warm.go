@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
-	"slices"
 	"strings"
 	"time"
 
@@ -22,27 +21,22 @@ import (
 // ErrNoOrigin means that no origin is configured for a host and target.
 var ErrNoOrigin = errors.New("no origin is configured for this URL")
 
-// ownRequest returns a GET for a target, with the header of another request or an empty one.
-func (p *Proxy) ownRequest(host, target string, like *fill.Request, why decide.Purpose) (*fill.Request, error) {
-	route := p.live.Load().route(host, target)
-	if route == nil {
+// ownRequest returns a GET for a target, as the rules shape it. It needs no token, and no rule refuses it.
+func (p *Proxy) ownRequest(host, target string, why decide.Purpose) (*fill.Request, error) {
+	x := &exchange{}
+	x.Want = decide.Want{Method: http.MethodGet, Host: host, Target: target, Now: p.opts.Now(), Purpose: why, Span: httpcache.Whole, Directives: decide.NoDirectives}
+	if x.seen.Scheme = "http"; !strings.HasPrefix(target, "/") || !isSendable(target) {
 		return nil, ErrNoOrigin
 	}
-	r := &fill.Request{
-		Route: route,
-		Want: decide.Want{
-			Method: http.MethodGet, Host: host, Target: route.Guard.Strip(target),
-			Now: p.opts.Now(), Purpose: why, Span: httpcache.Whole, Directives: decide.NoDirectives,
-		},
-	}
-	if like != nil {
-		r.Header, r.Peer, r.Site, r.CMCD.Session = slices.Clone(like.Header), like.Peer, like.Site, like.CMCD.Session
-	}
-	r.SetKey()
-	if !strings.HasPrefix(r.Target, "/") || !isSendable(r.Target) {
+	if p.live.Load().resolve(x); x.Route == nil {
 		return nil, ErrNoOrigin
 	}
-	return r, nil
+	if x.Target = x.Route.Guard.Strip(target); !x.rewrite() {
+		return nil, ErrNoOrigin
+	}
+	x.SetKey(&x.seen)
+	x.Bypass = x.bypass()
+	return &x.Request, nil
 }
 
 // absentViewer is the viewer of the proxy's own requests.
@@ -105,7 +99,7 @@ const (
 // Warm puts the body of a raw target on disk, and returns its size. A length above zero
 // limits that to a range. It writes only while the disk's budget is otherwise idle.
 func (p *Proxy) Warm(ctx context.Context, host, target string, offset, length int64, mode WarmMode) (int64, error) {
-	r, err := p.ownRequest(host, target, nil, decide.Purpose(mode))
+	r, err := p.ownRequest(host, target, decide.Purpose(mode))
 	if err != nil {
 		return 0, err
 	}

@@ -14,9 +14,7 @@ func (p *Proxy) relayWebSocket(x *exchange) {
 	}
 	defer src.Close()
 	x.fields = append(x.fields[:0], src.Fields...)
-	if len(x.Route.RemoveFields) > 0 {
-		x.editFields()
-	}
+	x.finishFields(src.Kind, src.Status, "BYPASS")
 	x.result = result{status: src.Status, size: -1, tier: TierOrigin, private: true, wait: p.opts.Now().Sub(x.start)}
 	x.result.sent = x.upgrade.Tunnel(x.fields, far)
 	p.count.bytes[TierOrigin].Add(x.result.sent)

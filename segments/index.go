@@ -111,16 +111,16 @@ type Name struct {
 	scope, object ID
 	key, path     string
 	guess         guess
+	said          *Said
 }
 
 // Name and then Place are Locate. Name reads nothing that changes, so it may run beside any other call.
 func (x *Index) Name(scope ID, key string) Name {
 	path := syntax.Path(key)
-	return Name{scope, scope.With(Hash(path)), key, path, x.guess(key)}
+	return Name{scope, scope.With(Hash(path)), key, path, x.guess(key), nil}
 }
 
-// Place returns where a name lies.
-func (x *Index) Place(name *Name) Place {
+func (x *Index) place(name *Name) Place {
 	scope, object, key, path := name.scope, name.object, name.key, name.path
 	if kind, ok := x.special.Get(object); ok {
 		return Place{Kind: kind, Clock: kind == Other, object: object}

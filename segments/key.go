@@ -15,6 +15,8 @@ type KeyRules struct {
 	// "*" matches a prefix. The _HLS_ parameters select what is sent, and stay in
 	// the key. Only _HLS_primary_id, which names a playback, can be left out, by its full name.
 	Ignore []string
+	// Keep lists the parameters that stay in the key although Ignore matches them, in the same form.
+	Keep []string
 	// IgnorePath lists what to leave out of the path: the first match of each, or its first group if it has one.
 	IgnorePath []*regexp.Regexp
 }
@@ -90,10 +92,11 @@ func (r KeyRules) ignores(name string) bool {
 	if strings.HasPrefix(name, "_HLS_") {
 		return name == "_HLS_primary_id" && slices.Contains(r.Ignore, name)
 	}
-	return slices.ContainsFunc(r.Ignore, func(rule string) bool {
+	matches := func(rule string) bool {
 		prefix, wild := strings.CutSuffix(rule, "*")
 		return name == rule || wild && strings.HasPrefix(name, prefix)
-	})
+	}
+	return slices.ContainsFunc(r.Ignore, matches) && !slices.ContainsFunc(r.Keep, matches)
 }
 
 // SplitURL separates an absolute URL into its host and its raw target. Anything

@@ -32,7 +32,7 @@ func JoinWindow(place *segments.Place) time.Duration { return 1500*time.Millisec
 // response was private, and head is the body's latest header. early is set if the response came after this request did.
 func (s *State) AcceptShared(o, head *object.Object, early bool) Result {
 	switch {
-	case o == nil:
+	case o == nil, s.meansOtherwise(o):
 	case s.matches(o), httpcache.IsFailure(o.Status) && s.holds(evidence.Outage):
 		if s.isCurrent(o, head, early) {
 			return Result{}

@@ -9,19 +9,10 @@ import (
 	"time"
 
 	"mproxy/internal/httpcache"
+	"mproxy/internal/rules"
 	"mproxy/proxy/internal/object"
 	"mproxy/segments"
 )
-
-// Rules are the operator's settings for lifetimes.
-type Rules struct {
-	// MediaLifetime is how long media is fresh if the origin does not say.
-	MediaLifetime time.Duration
-	// NoLiveCap trusts the lifetime that the origin gives a live manifest.
-	NoLiveCap bool
-	// OverrideMedia disregards the lifetime that the origin gives media.
-	OverrideMedia bool
-}
 
 // Manifest is what a manifest's body says about how to cache it.
 type Manifest struct {
@@ -65,10 +56,8 @@ func (d *Description) Unstore(why object.Reason) {
 
 // describe applies HTTP's rules to a response, and then the defaults for video. It takes over the header.
 func (s *State) describe(r *Response) Description {
-	h, verdict := r.Response, httpcache.Judge(r.Exchange)
-	if s.Rules.OverrideMedia && r.Kind.IsMedia() && (r.Status == http.StatusOK || r.Status == http.StatusPartialContent) {
-		verdict.Explicit, verdict.NeverStale, verdict.Lifetime = false, false, 0
-	}
+	ruled := s.Rules.Response(r.Kind, r.Status)
+	h, verdict := r.Response, s.weigh(r, ruled)
 	isLive := r.Manifest != nil && r.Manifest.Refresh > 0
 	if isLive || s.Place.Live { // A lifetime of seconds cannot depend on the origin's clock being right.
 		verdict.Age = verdict.StatedAge
@@ -76,7 +65,7 @@ func (s *State) describe(r *Response) Description {
 	o := &object.Object{
 		Key: s.StoreKey(), Scope: s.Scope, Block: object.Whole, Status: r.Status, Size: r.Size, Kind: r.Kind,
 		ETag: h.Get("Etag"), LastModified: h.Get("Last-Modified"), Dated: verdict.Unchanged >= justModified, Upstream: object.TakeField(h, "Cache-Status"),
-		Live: s.Place.Live, Generation: segments.ID(rand.Uint64()), NeverStale: verdict.NeverStale,
+		Meaning: ruled.Meaning, Live: s.Place.Live, Generation: segments.ID(rand.Uint64()), NeverStale: verdict.NeverStale,
 		Requested: r.Requested.UnixNano(), Born: r.Received.UnixNano() - int64(verdict.Age),
 	}
 	d := Description{Object: o, Shared: true, Guessed: !verdict.Explicit, Received: r.Received.UnixNano()}
@@ -86,7 +75,7 @@ func (s *State) describe(r *Response) Description {
 		}
 	}
 	d.decideSharing(r, verdict)
-	s.setLifetime(&d, r, verdict)
+	s.setLifetime(&d, r, verdict, ruled)
 	if r.Unframed {
 		d.Unstore(object.Unframed)
 	}
@@ -99,7 +88,7 @@ func (s *State) describe(r *Response) Description {
 		d.Unshare(object.NotMedia)
 	}
 	s.classify(&d, verdict)
-	if d.Guessed || o.Expires <= r.Received.UnixNano() {
+	if (d.Guessed || o.Expires <= r.Received.UnixNano()) && s.Rules.Guess.Value != rules.Trust {
 		// Where credentials matter, what a stranger is given, such as a trailer, is not for everyone either.
 		open := s.known(s.OpenKey())
 		o.Credentialed, o.Referrer = s.credentials() != "" || open.Known() && !open.Holds, s.referrer()
@@ -117,6 +106,32 @@ func (s *State) describe(r *Response) Description {
 	}
 	o.Fields = object.FormatFields(h)
 	return d
+}
+
+// weigh says what may be done with a response. The operator's word comes before the origin's.
+func (w *Want) weigh(r *Response, ruled *rules.Response) httpcache.Verdict {
+	if lifetime := ruled.Lifetime; lifetime.IsSet {
+		e := r.Exchange
+		e.Response = http.Header{"Cache-Control": {"max-age=0"}, "Vary": r.Response["Vary"], "Date": r.Response["Date"], "Last-Modified": r.Response["Last-Modified"]}
+		verdict := httpcache.Judge(e)
+		verdict.Lifetime, verdict.Age = lifetime.Value, 0
+		return verdict
+	}
+	verdict := httpcache.Judge(r.Exchange)
+	if w.Rules.OverrideLifetime.Value && r.Kind.IsMedia() && (r.Status == http.StatusOK || r.Status == http.StatusPartialContent) {
+		verdict.Explicit, verdict.NeverStale, verdict.Lifetime = false, false, 0
+	}
+	return verdict
+}
+
+// Ignore takes the fields that rules ignore out of a response, and this request's own id, which no other reply may repeat.
+func (w *Want) Ignore(kind segments.Kind, status int, h http.Header) {
+	for _, name := range w.Rules.Response(kind, status).Ignored {
+		delete(h, name)
+	}
+	if w.ID != "" {
+		delete(h, "X-Request-Id")
+	}
 }
 
 func (d *Description) decideSharing(r *Response, verdict httpcache.Verdict) {

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"mproxy/internal/httpcache"
+	"mproxy/internal/rules"
 	"mproxy/internal/syntax"
 	"mproxy/proxy/internal/evidence"
 	"mproxy/proxy/internal/object"
@@ -22,7 +23,7 @@ const (
 )
 
 func (w *Want) urlKey(kind evidence.Kind) evidence.Key {
-	return evidence.Key{Kind: kind, Scope: evidence.URL, ID: w.Scope.With(segments.Hash(w.Key))}
+	return evidence.Key{Kind: kind, Scope: evidence.URL, ID: w.Base()}
 }
 
 func (w *Want) viewerKey(kind evidence.Kind) evidence.Key {
@@ -62,12 +63,12 @@ func (s *State) WhyUncached() object.Reason {
 }
 
 func (s *State) needsExactRanges() bool {
-	return s.holds(evidence.ExactRanges) || s.Partial() && s.known(s.viewerKey(evidence.ExactRanges)).Holds
+	return s.Rules.ExactRanges.Value || s.holds(evidence.ExactRanges) || s.Partial() && s.known(s.viewerKey(evidence.ExactRanges)).Holds
 }
 
 // LinkExpired reports whether the request's link has expired, as far as anything shows.
 func (s *State) LinkExpired() bool {
-	return s.Link.Expired(s.Now) && !s.known(s.linkKey()).Holds
+	return s.Link.Expired(s.Now) && s.Rules.Guess.Value != rules.Trust && !s.known(s.linkKey()).Holds
 }
 
 func (w *Want) linkKey() evidence.Key {
@@ -84,7 +85,7 @@ func (s *State) WorthPrefetching() bool {
 func (s *State) lessons(d *Description, r *Response) []evidence.Fact {
 	facts := append(s.CORSFacts(d.Object), s.UncachedFact(d.Uncached), s.outage(d.Status))
 	if d.Status < http.StatusBadRequest && s.appliesToAllViewers() && d.Uncached != object.OddRange {
-		unstorable := d.HasContent() && (!d.Shared || d.Uncached == object.NoLifetime || d.Uncached == object.Unframed)
+		unstorable := d.HasContent() && (!d.Shared || d.Uncached == object.NoLifetime || d.Uncached == object.NoCache || d.Uncached == object.Unframed)
 		facts = append(facts, s.fact(evidence.Private, !d.Shared), s.fact(evidence.Unstorable, unstorable))
 	}
 	if d.HasContent() && d.Uncached != object.Cached && !r.OwnRange && d.Kind != segments.Playlist {

@@ -32,7 +32,7 @@ func (w *Want) Shape() string {
 
 // GuessKey names the record of a class of guesses in the request's family.
 func (w *Want) GuessKey(class object.GuessClass) evidence.Key {
-	return FamilyKey(w.Scope.With(segments.Hash(w.Shape())).With(segments.ID(class)))
+	return FamilyKey(w.Catalogue.With(segments.Hash(w.Shape())).With(segments.ID(class)))
 }
 
 // FamilyKey names the record of a family.

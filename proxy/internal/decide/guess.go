@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"mproxy/internal/httpcache"
+	"mproxy/internal/rules"
 	"mproxy/proxy/internal/evidence"
 	"mproxy/proxy/internal/object"
 	"mproxy/segments"
@@ -51,7 +52,11 @@ func (s *State) classify(d *Description, verdict httpcache.Verdict) {
 	sharedAnyway := d.Kind == segments.Playlist && max(d.Expires, d.StaleUntil) <= d.Received
 	class := object.OtherFile
 	switch {
-	case !d.Guessed && !sharedAnyway, !d.Shared, httpcache.IsFailure(d.Status), s.Rules.OverrideMedia && d.Kind.IsMedia() && d.HasContent():
+	case !d.Guessed && !sharedAnyway, !d.Shared, httpcache.IsFailure(d.Status), s.Rules.Guess.Value == rules.Trust,
+		s.Rules.OverrideLifetime.Value && d.Kind.IsMedia() && d.HasContent():
+		return
+	case s.Rules.Guess.Value == rules.Never:
+		d.Unshare(object.ByRule)
 		return
 	case !d.HasContent():
 		class = object.Refusal

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"mproxy/internal/httpcache"
+	"mproxy/internal/rules"
 	"mproxy/proxy/internal/object"
 	"mproxy/segments"
 )
@@ -38,7 +39,7 @@ const (
 	heldFor = 100 * time.Millisecond
 )
 
-func (s *State) setLifetime(d *Description, r *Response, verdict httpcache.Verdict) {
+func (s *State) setLifetime(d *Description, r *Response, verdict httpcache.Verdict, ruled *rules.Response) {
 	d.Expires = d.Born + int64(verdict.Lifetime)
 	switch missing := r.Status == http.StatusNotFound || r.Status == http.StatusGone || httpcache.IsFailure(r.Status); {
 	case missing && d.Kind.IsMedia():
@@ -53,7 +54,10 @@ func (s *State) setLifetime(d *Description, r *Response, verdict httpcache.Verdi
 		s.setMediaLifetime(d, r, verdict)
 	case r.Manifest != nil && r.Manifest.Refresh > 0:
 		d.Live = true
-		if !s.Rules.NoLiveCap || d.Guessed {
+		if own := d.Expires; ruled.Lifetime.IsSet { // Only what viewers are told is capped.
+			d.limitLive(r, s.MayBeHeld(s.Mode))
+			d.Expires = own
+		} else if !s.Rules.NoLiveCap.Value || d.Guessed {
 			d.limitLive(r, s.MayBeHeld(s.Mode))
 		}
 	case r.Manifest != nil:
@@ -72,9 +76,15 @@ func (s *State) setLifetime(d *Description, r *Response, verdict httpcache.Verdi
 			d.FallbackUntil = d.Expires + int64(verdict.StaleIfError)
 		}
 	}
+	if stale := ruled.StaleWhileRevalidate; stale.IsSet && d.HasContent() {
+		d.StaleUntil, d.NeverStale = d.Expires+int64(stale.Value), d.NeverStale && stale.Value == 0
+	}
+	if stale := ruled.StaleIfError; stale.IsSet && d.HasContent() {
+		d.FallbackUntil, d.NeverStale = d.Expires+int64(stale.Value), d.NeverStale && stale.Value == 0
+	}
 	// What is never fresh, never served stale and cannot be revalidated is of no use.
 	if d.Expires <= r.Received.UnixNano() && d.ETag == "" && d.LastModified == "" && (d.NeverStale || d.Guessed) {
-		d.Unstore(object.NoLifetime)
+		d.Unstore(map[bool]object.Reason{true: object.NoLifetime, false: object.NoCache}[d.Guessed])
 	}
 }
 
@@ -96,11 +106,11 @@ func (s *State) setMediaLifetime(d *Description, r *Response, verdict httpcache.
 		d.guess(r, 0)
 		d.Unstore(object.NotMedia)
 	case s.Place.InStream():
-		d.guess(r, s.Rules.MediaLifetime)
+		d.guess(r, s.Rules.MediaLifetime.Value)
 	case justWritten(d.Object, verdict):
-		d.guess(r, min(changingLifetime, s.Rules.MediaLifetime))
+		d.guess(r, min(changingLifetime, s.Rules.MediaLifetime.Value))
 	case d.HasValidator():
-		d.guess(r, s.Rules.MediaLifetime)
+		d.guess(r, s.Rules.MediaLifetime.Value)
 	}
 }
 

@@ -34,7 +34,7 @@ const (
 	Stale           // it may be served while it is revalidated in the background
 	Expired         // its lifetime is over
 	Unwanted        // it is fresh, but the request asks for a newer one
-	Doubtful        // its stream may have restarted, or it may have been read before it was whole
+	Doubtful        // its stream may have restarted, it may have been read before it was whole, or its rules have changed
 	Guarded         // it is fresh, but the origin must admit this viewer to it
 	Disputed        // it is fresh by a guess, which is refuted or is about to be tested
 	OverBudget      // the disk has no bandwidth left for it
@@ -120,6 +120,8 @@ func (s *State) standing() Copy {
 	switch {
 	case o == nil, s.MustReadOn:
 		return Absent
+	case s.Stage == First && s.meansOtherwise(o):
+		return Doubtful
 	case s.OverBudget && (s.Stage == First || o.HasValidator() && s.MayAlterRange()):
 		return OverBudget
 	case s.Stage != First: // What allowed the reply's first block covers them all.
@@ -144,10 +146,15 @@ func (s *State) standing() Copy {
 	return Fresh
 }
 
+// meansOtherwise reports whether an object was judged under other rules than those of this request.
+func (w *Want) meansOtherwise(o *object.Object) bool {
+	return o.Meaning != w.Rules.Response(o.Kind, o.Status).Meaning
+}
+
 // revalidates reports whether the origin is asked if the stored copy is still good.
 func (s *State) revalidates(stored Copy) bool {
 	switch o := s.Stored; {
-	case stored == Absent, stored == OverBudget, !o.HasContent():
+	case stored == Absent, stored == OverBudget, !o.HasContent(), s.meansOtherwise(o) && (o.Kind == segments.Playlist || s.Rules.Kind.IsSet):
 		return false
 	case stored == Disputed: // A date cannot show that a body was chosen for its viewer, and a manifest may keep the ETag of its template.
 		return o.ETag != "" && o.Kind != segments.Playlist
@@ -199,7 +206,7 @@ func (s *State) relay(why object.Reason) Step {
 		step.Action, step.Err = Decline, errors.New(why.Meaning())
 	case why == object.Method:
 		step.Forward = "method"
-	case why == object.Key, why == object.Clock:
+	case why == object.Key, why == object.Clock, why == object.ByRule:
 		step.Forward = "bypass"
 	case why == object.RequestBody, why == object.SeveralRanges:
 		step.Forward = "request"
@@ -210,7 +217,7 @@ func (s *State) relay(why object.Reason) Step {
 // HasFallback reports whether the stored copy may stand in for a failing origin.
 func (s *State) HasFallback() bool {
 	o := s.Stored
-	if o == nil || o.Doubtful(&s.Place) {
+	if o == nil || o.Doubtful(&s.Place) || s.meansOtherwise(o) {
 		return false
 	}
 	limit := max(o.Expires, o.FallbackUntil)

@@ -59,7 +59,7 @@ func (w *Want) OpenKey() evidence.Key {
 	if path, query, _ := strings.Cut(url, "?"); w.Place.Kind == segments.Playlist { // The _HLS_ parameters choose among versions of one playlist.
 		url = path + "?" + strings.Join(slices.DeleteFunc(strings.Split(query, "&"), func(p string) bool { return strings.HasPrefix(p, "_HLS_") }), "&")
 	}
-	return evidence.Key{Kind: evidence.Open, Scope: evidence.URL, ID: w.Scope.With(segments.Hash(url)).With(segments.Hash(w.referrer()))}
+	return evidence.Key{Kind: evidence.Open, Scope: evidence.URL, ID: w.Scope.With(segments.Hash(url + w.Part)).With(segments.Hash(w.referrer()))}
 }
 
 // JudgeStranger turns the answer to a request for o without credentials into a fact. The

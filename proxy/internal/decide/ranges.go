@@ -122,9 +122,10 @@ func (s *State) NeedsOneResponse(o *object.Object) bool {
 // for blocks becomes the 200 that it is a part of.
 func (s *State) Measure(r *Response) {
 	r.Block, r.Kind = s.Piece.Block, s.Place.Kind
-	if byType := segments.KindOfType(r.Response.Get("Content-Type")); r.Kind == segments.Other || byType == segments.Playlist && !s.Place.Listed {
+	if byType := segments.KindOfType(r.Response.Get("Content-Type")); !s.Rules.Kind.IsSet && (r.Kind == segments.Other || byType == segments.Playlist && !s.Place.Listed) {
 		r.Kind = byType
 	}
+	s.Ignore(r.Kind, r.Status, r.Response)
 	if r.Status/100 == 2 && !s.exactRange() && r.Asked.First > 0 {
 		r.Block = r.Asked.First / segments.BlockSize
 	}
@@ -147,7 +148,7 @@ func (s *State) Measure(r *Response) {
 
 // MaySurprise reports whether a measured response is worth judging by its first bytes, since its name and type may mislead.
 func (s *State) MaySurprise(r *Response) bool {
-	return r.Usable && r.Status == http.StatusOK && r.Offset == 0 && r.Length == r.Size && r.Length != 0 && r.Response.Get("Content-Encoding") == "" &&
+	return !s.Rules.Kind.IsSet && r.Usable && r.Status == http.StatusOK && r.Offset == 0 && r.Length == r.Size && r.Length != 0 && r.Response.Get("Content-Encoding") == "" &&
 		(r.Kind == segments.Playlist || !s.Place.Listed && r.Size <= segments.MaxManifestSize)
 }
 

@@ -28,6 +28,7 @@ import (
 	"time"
 
 	"mproxy/internal/httpcache"
+	"mproxy/internal/rules"
 	"mproxy/internal/testkit/fixture"
 	"mproxy/proxy/internal/evidence"
 	"mproxy/proxy/internal/object"
@@ -80,12 +81,13 @@ func (ws words) value(name, otherwise string) string {
 func number(text string) int64 { return fixture.Must(strconv.ParseInt(text, 10, 64)) }
 
 func (w *world) request(ws words, h http.Header) string {
-	rules := segments.KeyRules{Ignore: []string{"token"}}
-	target := rules.Split(ws[1])
+	var base rules.Settings
+	base.MediaLifetime, base.OverrideLifetime = rules.To(24*time.Hour), rules.To(ws.has("override"))
+	target := segments.KeyRules{Ignore: []string{"token"}}.Split(ws[1])
 	want := &Want{
 		Method: ws[0], Target: ws[1], Header: rawheader.Of(h), Now: w.now, Key: target.Key, Ignored: target.Ignored, CMCDQuery: target.CMCD,
 		CMCD: segments.ParseCMCD("", target.CMCD), Link: ReadLink(ws[1]), Site: h.Get("Origin"), Directives: httpcache.ParseDirectives(h.Get("Cache-Control")),
-		Rules: &Rules{MediaLifetime: 24 * time.Hour, OverrideMedia: ws.has("override")}, Place: segments.NewIndex(segments.IndexOptions{}).Locate(0, target.Key),
+		Rules: rules.NewBase(&base), Place: segments.NewIndex(segments.IndexOptions{}).Locate(0, target.Key),
 	}
 	var err error
 	want.Span, err = httpcache.ParseRange(h.Get("Range"))

@@ -87,9 +87,9 @@ func (s *State) KnownHead() *object.Object { return cmp.Or(s.Version, s.Head) }
 // StoreKey returns the key under which the piece is stored. That of an exact range includes the range.
 func (s *State) StoreKey() string {
 	if !s.exactRange() {
-		return s.Key
+		return s.Key + s.Part
 	}
-	return s.Key + object.RangeMark + strconv.FormatInt(s.Span.First, 10) + "-" + strconv.FormatInt(s.Span.Last, 10)
+	return s.Key + s.Part + object.RangeMark + strconv.FormatInt(s.Span.First, 10) + "-" + strconv.FormatInt(s.Span.Last, 10)
 }
 
 // ChoosePiece sets the piece with which a reply starts. start is the block that holds the request's first byte.

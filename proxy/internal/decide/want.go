@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"mproxy/internal/httpcache"
+	"mproxy/internal/rules"
 	"mproxy/proxy/internal/object"
 	"mproxy/proxy/internal/rawheader"
 	"mproxy/segments"
@@ -38,9 +39,13 @@ type Want struct {
 	// Now is the time at the request's start, or after its latest wait.
 	Now time.Time
 
-	// Scope and Rules are those of the request's origin.
-	Scope segments.ID
-	Rules *Rules
+	// Scope is that of the request's origin. Catalogue is too, unless the request's host is a tenant with titles of its own.
+	Scope, Catalogue segments.ID
+	Rules            *rules.Resolved
+	// Part is what the rules add to the key.
+	Part string
+	// ID names the request in the log, and is empty if there is no log.
+	ID string
 	// Key is the part of the target that identifies the body. Ignored and CMCDQuery are what it leaves out.
 	Key, Ignored, CMCDQuery string
 	Link                    Link
@@ -71,6 +76,9 @@ func (w *Want) NeverCached() object.Reason {
 	}
 	return object.Cached
 }
+
+// Base returns the ID under which the whole body is stored.
+func (w *Want) Base() segments.ID { return w.Scope.With(segments.Hash(w.Key + w.Part)) }
 
 // Partial reports whether the request is for less than the whole body.
 func (w *Want) Partial() bool { return w.Span != httpcache.Whole }

@@ -32,6 +32,7 @@ func (t *trial) sample() {
 		return
 	}
 	defer resp.Body.Close()
+	r.Ignore(t.copy.Kind, resp.StatusCode, resp.Header)
 	found := r.CompareHeader(t.copy.Object, resp.StatusCode, resp.Header, resp.ContentLength)
 	switch {
 	case found.Outcome != decide.Alike || t.copy.Body == nil:

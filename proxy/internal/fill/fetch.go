@@ -103,7 +103,7 @@ func (t *fetch) run(tell func(fetched)) {
 	default:
 		got.Source = t.streamToLeader(&v)
 	}
-	got.Result, got.Forward, got.Personal = v.Result, t.step.Forward, v.Personal
+	got.Result, got.Forward, got.Personal, got.Uncached = v.Result, t.step.Forward, v.Personal, v.Uncached
 }
 
 // send asks for the piece, and measures the response. If that is a manifest, it returns the body too.
@@ -120,12 +120,13 @@ func (t *fetch) send() (manifest []byte, err error) {
 	r.Unframed = r.Length < 0 && t.resp.ProtoMajor == 1 && len(t.resp.TransferEncoding) == 0
 	if t.Measure(r); t.MaySurprise(r) {
 		t.recognise()
+		t.Ignore(r.Kind, r.Status, r.Response)
 	}
 	switch {
 	case r.Usable && r.Kind == segments.Playlist && r.Status == http.StatusOK:
 		return t.readManifest()
 	case t.Place.Kind == segments.Playlist && (r.Status == http.StatusNotFound || r.Status == http.StatusGone):
-		f.store.Lose(t.Scope, t.Key, r.Received)
+		f.store.Lose(t.Catalogue, t.Key, r.Received)
 	}
 	return nil, nil
 }

@@ -92,7 +92,10 @@ func (f *Filler) originHeader(r *Request) http.Header {
 	h := f.opts.Trusted.Forward(r.Header, r.Peer, f.opts.Via)
 	delete(h, assistRequest)
 	delete(h, assistEnabled)
-	if r.Route.Prefetch {
+	if r.ID != "" {
+		h.Set("X-Request-Id", r.ID)
+	}
+	if r.Rules.Prefetch.Value {
 		h.Set(assistEnabled, "1")
 		h.Set(assistRequest, "0")
 		if r.Purpose == decide.ToPrefetch {
@@ -117,6 +120,7 @@ func (f *Filler) plainHeader(r *Request) http.Header {
 // call sends a request for r's target to its origin. The method is GET unless out names another.
 func (f *Filler) call(ctx context.Context, r *Request, out upstream.Request) (*http.Response, error) {
 	out.Method, out.Target, out.Held = cmp.Or(out.Method, http.MethodGet), r.Target, r.MayBeHeld(r.mode)
+	out.Fields, out.Timeout, out.Trace = r.originFields, r.Rules.OriginTimeout.Value, r.startTrace()
 	return f.opts.Caller.Call(ctx, r.Route, out)
 }
 

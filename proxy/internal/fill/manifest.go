@@ -123,9 +123,9 @@ func weakenETag(h http.Header) { httpcache.SetOrDelete(h, "Etag", httpcache.Weak
 // as live, so that it is never served long out of date.
 func (t *fetch) learn(body []byte, verdict httpcache.Verdict) *decide.Manifest {
 	f, r := t.filler, &t.response
-	facts := t.Depends(body, t.request.Route.KeyRules.Ignores())
+	facts := t.Depends(body, t.Rules.KeyRules.Ignores())
 	src := segments.Source{
-		Scope: t.Scope, Key: t.Key, Rules: &t.request.Route.KeyRules, Local: f.localTo(t.Host), Requested: r.Requested, Received: r.Received,
+		Scope: t.Catalogue, Key: t.Key, Rules: &t.Rules.KeyRules, Local: f.localTo(t.request), Requested: r.Requested, Received: r.Received,
 		Age: verdict.StatedAge, Relayed: r.Response.Get("Age")+r.Response.Get("X-Cache")+r.Response.Get("Cache-Status") != "" || r.Response.Get("Via") != upstream.OwnVia,
 	}
 	src.Modified, _ = http.ParseTime(r.Response.Get("Last-Modified")) // It is zero if there is none.
@@ -150,14 +150,20 @@ func (t *fetch) learn(body []byte, verdict httpcache.Verdict) *decide.Manifest {
 	return facts
 }
 
-// localTo returns the segments.Source.Local of a manifest that was asked for from a host.
-func (f *Filler) localTo(viewerHost string) func(url string) (segments.ID, string, bool) {
-	routes := f.opts.Routes()
+// localTo returns the segments.Source.Local of a manifest that was fetched for a request.
+func (f *Filler) localTo(r *Request) func(url string) (segments.ID, string, bool) {
+	routes, viewerHost := f.opts.Routes(), r.Host
 	return func(url string) (segments.ID, string, bool) {
 		host, target := segments.SplitURL(url)
 		route := routes.Find(viewerHost, target)
+		if r.Rules.Origin.Value != "" { // The rule that chose the manifest's origin probably chooses its segments' too.
+			route = r.Route
+		}
 		if route == nil || !strings.HasPrefix(url, upstream.ProxyBase+"/") && !strings.EqualFold(host, viewerHost) {
 			return 0, "", false
+		}
+		if route.Scope == r.Scope {
+			return r.Catalogue, target, true
 		}
 		return route.Scope, target, true
 	}

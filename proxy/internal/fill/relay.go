@@ -22,7 +22,9 @@ func (f *Filler) Relay(r *Request, why object.Reason) (Source, error) {
 	if why == object.Method && r.Method != http.MethodOptions && r.Method != http.MethodTrace && resp.StatusCode < http.StatusBadRequest {
 		f.invalidate(r, resp.Header)
 	}
-	return verbatim(r, resp, resp.Body), nil
+	src := verbatim(r, resp, resp.Body)
+	src.Uncached = why
+	return src, nil
 }
 
 // Upgrade sends a WebSocket handshake on. If the origin agrees, far is the connection to
@@ -42,7 +44,9 @@ func (f *Filler) Upgrade(r *Request) (src Source, far wire.Duplex, err error) {
 }
 
 func verbatim(r *Request, resp *http.Response, body io.ReadCloser) Source {
-	o := object.Verbatim(resp.StatusCode, resp.Header, resp.ContentLength, len(r.Route.CORSOrigins) > 0)
+	r.Ignore(r.Place.Kind, resp.StatusCode, resp.Header)
+	o := object.Verbatim(resp.StatusCode, resp.Header, resp.ContentLength, len(r.Rules.CORSOrigins.Value) > 0)
+	o.Kind = r.Place.Kind
 	return Source{Entry: store.Entry{Object: o}, stream: body, Tier: Origin, Verbatim: true, Private: true}
 }
 
@@ -51,7 +55,7 @@ func (f *Filler) invalidate(r *Request, response http.Header) {
 	f.store.Invalidate(f.opts.Context, r.Scope, r.Key)
 	for _, name := range [...]string{"Location", "Content-Location"} {
 		if target, ok := r.Resolve(response.Get(name)); ok {
-			f.store.Invalidate(f.opts.Context, r.Scope, r.Route.KeyRules.Split(target).Key)
+			f.store.Invalidate(f.opts.Context, r.Scope, r.Rules.KeyRules.Split(target).Key)
 		}
 	}
 }

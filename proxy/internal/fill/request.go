@@ -5,9 +5,11 @@ import (
 	"io"
 	"net/http"
 	"slices"
+	"time"
 
 	"mproxy/admission"
 	"mproxy/internal/httpcache"
+	"mproxy/internal/rules"
 	"mproxy/proxy/internal/decide"
 	"mproxy/proxy/internal/object"
 	"mproxy/proxy/internal/store"
@@ -27,6 +29,10 @@ type Request struct {
 	Route  *upstream.Route
 	Client segments.Client
 
+	// said is what rules say that the URL is, and originFields are what they set in the request to the origin.
+	said         segments.Said
+	originFields []rules.Field
+	trace        *upstream.Trace
 	// mode is the one in which the reply's first piece is obtained.
 	mode decide.Mode
 	// hit is what Locate found, until the first step uses it.
@@ -39,11 +45,54 @@ type Request struct {
 	reading segments.ID
 }
 
-// SetKey takes the target apart, by its route's rules.
-func (r *Request) SetKey() {
-	t := r.Route.KeyRules.Split(r.Target)
+// SetKey takes the target apart by the request's rules, and applies those that shape it. asked is the request as they saw it.
+func (r *Request) SetKey(asked *rules.Request) {
+	t, ruled := r.Rules.KeyRules.Split(r.Target), r.Rules
 	r.Key, r.Ignored, r.CMCDQuery = t.Key, t.Ignored, t.CMCD
-	r.Scope, r.Rules, r.Link = r.Route.Scope, &r.Route.Lifetimes, decide.ReadLink(r.Target)
+	r.Scope, r.Catalogue, r.Link = r.Route.Scope, r.Route.Scope, decide.ReadLink(r.Target)
+	if ruled == r.Route.Settings {
+		return
+	}
+	r.Part, r.said, r.originFields = ruled.Part(asked), ruled.Said(asked), ruled.OriginFields(asked)
+	if ruled.ByHost {
+		r.Catalogue = r.Scope.With(segments.Hash(rules.HostName(r.Host)))
+	}
+	// What the origin will not see of the viewer's fields cannot stand in the way of sharing.
+	if len(r.originFields)+len(ruled.DropCookies.Value) > 0 {
+		r.Header = r.Header.Edit(func(name, value string) (string, bool) {
+			if name == "Cookie" {
+				value = ruled.KeptCookies(value)
+			}
+			return value, (value != "" || name != "Cookie") && !slices.ContainsFunc(r.originFields, func(f rules.Field) bool { return f.Name == name })
+		})
+	}
+}
+
+// Like returns a GET for another target on the same route, as this request's viewer would make it.
+func (r *Request) Like(target string, why decide.Purpose, now time.Time) *Request {
+	t := r.Rules.KeyRules.Split(target)
+	other := &Request{Route: r.Route, originFields: r.originFields, Want: decide.Want{
+		Method: http.MethodGet, Host: r.Host, Target: target, Header: slices.Clone(r.Header), Peer: r.Peer, Address: r.Address, Site: r.Site,
+		Scope: r.Scope, Catalogue: r.Catalogue, Rules: r.Rules, Part: r.Part, Key: t.Key, Ignored: t.Ignored, CMCDQuery: t.CMCD, Link: decide.ReadLink(target),
+		Now: now, Purpose: why, Span: httpcache.Whole, Directives: decide.NoDirectives,
+	}}
+	other.CMCD.Session = r.CMCD.Session
+	return other
+}
+
+// Asked returns how the origin answered on behalf of the request. It is nil if the origin was not asked, or the request has no ID.
+func (r *Request) Asked() *upstream.Outcome {
+	if r.trace == nil {
+		return nil
+	}
+	return r.trace.Load()
+}
+
+func (r *Request) startTrace() *upstream.Trace {
+	if r.trace == nil && r.ID != "" {
+		r.trace = &upstream.Trace{}
+	}
+	return r.trace
 }
 
 // Resolve turns a reference in a response into a target on the request's route.
@@ -53,7 +102,7 @@ func (r *Request) Resolve(reference string) (string, bool) {
 
 // detach returns a copy that holds nothing, and that may be used after the viewer has gone.
 func (r *Request) detach() *Request {
-	detached := &Request{Want: r.Want, Route: r.Route, Client: r.Client, mode: r.mode}
+	detached := &Request{Want: r.Want, Route: r.Route, Client: r.Client, mode: r.mode, said: r.said, originFields: r.originFields, trace: r.startTrace()}
 	detached.Header = slices.Clone(r.Header)
 	return detached
 }
@@ -91,8 +140,9 @@ func (f *Filler) Locate(r *Request) object.Piece {
 }
 
 func (f *Filler) locate(r *Request, hit *store.Hit) object.Piece {
-	start := object.Piece{Base: r.Scope.With(segments.Hash(r.Key)), Block: max(r.Span.First, 0) / segments.BlockSize}
-	form := f.store.Locate(r.Scope, r.Key, start, &r.Place, hit)
+	start := object.Piece{Base: r.Base(), Block: max(r.Span.First, 0) / segments.BlockSize}
+	name := f.store.Name(r.Catalogue, r.Key, &r.said)
+	form := f.store.Locate(&name, r.Scope, r.Key+r.Part, start, &r.Place, hit)
 	r.Place.Growing = r.Place.Growing || r.Now.Before(r.Place.WholeFrom)
 	s := decide.State{Want: &r.Want, Mode: r.mode}
 	s.ChoosePiece(start, form)

@@ -41,6 +41,9 @@ type Source struct {
 	// Personal are header lines for this viewer alone.
 	Personal string
 
+	// Uncached is why the response is not stored, if its header shows that.
+	Uncached object.Reason
+
 	Tier Tier
 	// Forward is why the origin was asked, and OriginStatus what it said.
 	Forward      string

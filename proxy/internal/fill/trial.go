@@ -12,6 +12,7 @@ import (
 	"mproxy/proxy/internal/memstore"
 	"mproxy/proxy/internal/object"
 	"mproxy/proxy/internal/store"
+	"mproxy/proxy/internal/upstream"
 	"mproxy/segments"
 )
 
@@ -125,6 +126,7 @@ func (f *Filler) startTrial(a *attempt, e store.Entry, arriving *memstore.Reader
 	}
 	if test == decide.Audit {
 		f.Audits.Add(1)
+		t.request.trace = &upstream.Trace{} // The viewer does not wait for it, so it stays out of the log.
 	} else {
 		f.SecondOpinions.Add(1)
 	}

@@ -69,7 +69,7 @@ func (p *parsers) inTurn(size int, parse func(urls int) error) error {
 func (t *fetch) understand(body []byte, src segments.Source) (g gist, restarted bool, err error) {
 	p := t.filler.parsers
 	path, query, _ := strings.Cut(t.Key, "?")
-	id, remembered := t.Scope.With(segments.Hash(t.Host)).With(segments.Hash(path)), len(body) >= leastRemembered
+	id, remembered := t.Catalogue.With(segments.Hash(t.Host)).With(segments.Hash(path)), len(body) >= leastRemembered
 	var digest uint64
 	if remembered {
 		digest = p.digest(body, t.request.Target, query)

@@ -36,11 +36,13 @@ func (o *Object) Encode() []byte {
 		int64(o.Scope), o.Block, int64(o.Status), o.Size, flags, int64(o.Kind),
 		o.Requested, o.Born, o.Expires, o.StaleUntil, o.FallbackUntil, int64(o.Generation),
 	}
-	if g := o.Guess; g.Class != NoGuess {
-		numbers = append(numbers, int64(g.Class), int64(g.Family), int64(g.Asker.Kind), int64(g.Asker.Address))
-		if g.Asker.HasToken {
-			numbers = append(numbers, 1)
-		}
+	g, hasToken := o.Guess, int64(0)
+	if g.Asker.HasToken {
+		hasToken = 1
+	}
+	numbers = append(numbers, int64(g.Class), int64(g.Family), int64(g.Asker.Kind), int64(g.Asker.Address), hasToken, int64(o.Meaning))
+	for len(numbers) > fewestNumbers && numbers[len(numbers)-1] == 0 { // A number that is left out is read as zero.
+		numbers = numbers[:len(numbers)-1]
 	}
 	texts := []string{
 		o.Key, o.Fields, o.CORS, o.Site, o.Upstream, o.ETag, o.LastModified, strings.Join(o.Vary, ","), o.Selector, o.Hints, o.Referrer,
@@ -58,7 +60,7 @@ func (o *Object) Encode() []byte {
 
 // Decode reads what Encode wrote, in this release or any other.
 func Decode(b []byte) (*Object, error) {
-	var n [17]int64
+	var n [18]int64
 	var t [11]string
 	if len(b) < 2 || b[0] < fewestNumbers || b[1] < fewestTexts {
 		return nil, ErrUnreadable
@@ -81,7 +83,7 @@ func Decode(b []byte) (*Object, error) {
 	}
 	o := &Object{
 		Scope: segments.ID(n[0]), Block: n[1], Status: int(n[2]), Size: n[3], Kind: segments.Kind(n[5]),
-		Requested: n[6], Born: n[7], Expires: n[8], StaleUntil: n[9], FallbackUntil: n[10], Generation: segments.ID(n[11]),
+		Requested: n[6], Born: n[7], Expires: n[8], StaleUntil: n[9], FallbackUntil: n[10], Generation: segments.ID(n[11]), Meaning: segments.ID(n[17]),
 		Key: t[0], Fields: t[1], CORS: t[2], Site: t[3], Upstream: t[4], ETag: t[5], LastModified: t[6], Selector: t[8], Hints: t[9], Referrer: t[10],
 	}
 	if 0 < n[12] && n[12] < int64(GuessClasses) {

@@ -22,7 +22,8 @@ type Piece struct {
 // Whole is the Block of a piece that is not one.
 const Whole = -1
 
-// RangeMark separates a key from the range under which it is cached. No request target holds a space.
+// RangeMark separates a key from the range under which it is cached. No request target holds a space, so
+// whatever follows one tells apart the bodies of one URL: a range, or the part of the cache that rules put it in.
 const RangeMark = " bytes="
 
 // ID returns the name under which the piece is stored.
@@ -42,9 +43,9 @@ type Form struct {
 	Block bool
 }
 
-// URLOf returns a key without its range.
+// URLOf returns a key without its part and its range.
 func URLOf(key string) string {
-	url, _, _ := strings.Cut(key, RangeMark)
+	url, _, _ := strings.Cut(key, " ")
 	return url
 }
 
@@ -93,6 +94,8 @@ type Object struct {
 	Referrer     string
 
 	Guess Guess
+	// Meaning identifies what rules said of storing and sharing it. It is zero if they said nothing.
+	Meaning segments.ID
 
 	// Vary names the request fields that select it, and Selector digests their values.
 	Vary     []string
@@ -168,8 +171,8 @@ func (o *Object) TextBytes() int64 {
 func (o *Object) Obsolete(now time.Time) bool {
 	const expiredGrace = 10 * time.Minute
 	end := max(o.Expires, o.StaleUntil)
-	if !o.Live && o.Status == 200 {
-		end = max(end, o.FallbackUntil, o.Expires+int64(expiredGrace))
+	if end = max(end, o.FallbackUntil); !o.Live && o.Status == 200 {
+		end = max(end, o.Expires+int64(expiredGrace))
 	}
 	return now.UnixNano() > end
 }

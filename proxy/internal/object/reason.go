@@ -30,6 +30,8 @@ const (
 	MemoryFull
 	Refuted
 	WebSocket
+	NoCache
+	ByRule
 	Reasons
 )
 
@@ -58,6 +60,8 @@ var reasons = [Reasons]struct{ name, meaning string }{
 	MemoryFull:    {"memory-full", "memory was full of bodies in transit"},
 	Refuted:       {"refuted", "the origin gave no lifetime, and URLs like this one have answered differently when they were asked again"},
 	WebSocket:     {"websocket", "the request asked for a WebSocket"},
+	NoCache:       {"no-cache", "the origin marks it no-cache, or gives it a lifetime that is over on arrival, and it has no validator to revalidate by"},
+	ByRule:        {"rule", "a rule says to bypass the cache, or not to guess"},
 }
 
 // String returns the reason's name, which is empty for Cached.

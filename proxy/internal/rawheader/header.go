@@ -5,6 +5,7 @@ import (
 	"bytes"
 	"iter"
 	"net/http"
+	"slices"
 	"strings"
 
 	"golang.org/x/net/http/httpguts"
@@ -83,6 +84,17 @@ func (h Header) Edit(change func(name, value string) (_ string, keep bool)) Head
 		}
 	}
 	return edited
+}
+
+// Remove takes out the fields with some canonical names, in place.
+func (h Header) Remove(names []string) Header {
+	kept := h[:0]
+	for line := range bytes.Lines(h) {
+		if name, _, _ := bytes.Cut(line, []byte(":")); !slices.ContainsFunc(names, func(n string) bool { return n == string(name) }) {
+			kept = append(kept, line...)
+		}
+	}
+	return kept
 }
 
 // trim removes HTTP's white space from both ends. Unlike bytes.TrimSpace, it leaves other Unicode spaces.

@@ -19,12 +19,16 @@ type Hit struct {
 	Viewer segments.ID
 }
 
-// Locate sets a key's place in the catalogue, and says in what form the body of a piece is cached. hit may be nil.
-func (s *Store) Locate(scope segments.ID, key string, piece object.Piece, place *segments.Place, hit *Hit) object.Form {
-	name := s.index.Name(scope, key)
+// Name returns what a key says by itself, in a catalogue.
+func (s *Store) Name(catalogue segments.ID, key string, said *segments.Said) segments.Name {
+	return s.index.NameAs(catalogue, key, said)
+}
+
+// Locate sets a name's place in the catalogue, and says in what form the body of a piece is cached under a scope and key. hit may be nil.
+func (s *Store) Locate(name *segments.Name, scope segments.ID, key string, piece object.Piece, place *segments.Place, hit *Hit) object.Form {
 	s.mu.Lock()
 	defer s.unlock()
-	*place = s.index.Place(&name)
+	*place = s.index.Place(name)
 	if hit != nil && place.Kind != segments.Key && !place.Clock && s.takeHit(hit, scope, key, piece.Base, place) {
 		return object.Form{Whole: true}
 	}

@@ -3,11 +3,10 @@ package store
 import (
 	"strings"
 
-	"mproxy/proxy/internal/object"
 	"mproxy/segments"
 )
 
-// rangeIndex finds the byte ranges of a URL that are cached exactly as they were requested, so that they can be
+// rangeIndex finds the exact ranges of a URL, and its bodies in the parts of the cache that rules make, so that they can be
 // dropped when the URL changes.
 type rangeIndex struct {
 	byURL map[segments.ID]map[segments.ID]struct{}
@@ -18,9 +17,9 @@ func newRangeIndex() rangeIndex {
 	return rangeIndex{map[segments.ID]map[segments.ID]struct{}{}, map[segments.ID]segments.ID{}}
 }
 
-// add records a piece, if its key has a range.
+// add records a piece, if its key has more than a URL.
 func (x rangeIndex) add(key string, id segments.ID) {
-	url, _, ranged := strings.Cut(key, object.RangeMark)
+	url, _, ranged := strings.Cut(key, " ")
 	if !ranged {
 		return
 	}

@@ -66,6 +66,7 @@ func (c *Caller) Call(ctx context.Context, route *Route, r Request) (*http.Respo
 	start := time.Now()
 	resp, err := route.client.do(ctx, &r)
 	latency := time.Since(start)
+	r.Trace.record(r.server, resp, latency)
 	if descriptors.IsShortage(err) {
 		c.warnings.Do(func() { c.log.Warn("no descriptor is left for a fetch; raise the limit on open files", "error", err) })
 	}
@@ -110,6 +111,28 @@ func (c *Caller) Call(ctx context.Context, route *Route, r Request) (*http.Respo
 		h.Set("Location", target)
 	}
 	return resp, nil
+}
+
+// Outcome is how a request to an origin went. Its Status is zero if there was no response.
+type Outcome struct {
+	Server string
+	Status int
+	// Wait is the time until the header came.
+	Wait time.Duration
+}
+
+// Trace has the outcome of the first request that was made for a viewer, or of the first to succeed.
+type Trace struct{ atomic.Pointer[Outcome] }
+
+func (t *Trace) record(server string, resp *http.Response, wait time.Duration) {
+	if t == nil || t.Load() != nil && t.Load().Status/100 == 2 {
+		return
+	}
+	outcome := &Outcome{Server: server, Wait: wait}
+	if resp != nil {
+		outcome.Status = resp.StatusCode
+	}
+	t.Store(outcome)
 }
 
 // OwnVia is this proxy's member of a response's Via.

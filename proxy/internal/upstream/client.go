@@ -5,6 +5,7 @@
 package upstream
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -21,6 +22,7 @@ import (
 
 	"mproxy/internal/descriptors"
 	"mproxy/internal/httpcache"
+	"mproxy/internal/rules"
 	"mproxy/internal/sigv4"
 	"mproxy/internal/syntax"
 	"mproxy/proxy/internal/socket"
@@ -164,6 +166,13 @@ type Request struct {
 	// Body, if set, has Length bytes, or -1 if that is unknown.
 	Body   io.Reader
 	Length int64
+	// Fields are set last, or with an empty value removed. Timeout, if set, takes the place of the origin's.
+	Fields  []rules.Field
+	Timeout time.Duration
+	// Trace, if set, is told how the request went.
+	Trace *Trace
+	// server is the host of the last server that was asked.
+	server string
 	// Held marks a request that the origin may hold until it has something new.
 	Held bool
 	// Redirected, if set, is called with the URL that the response came from, if that is not the requested one.
@@ -258,7 +267,7 @@ func (c *client) send(ctx context.Context, transport *http.Transport, s *server,
 	if c.bucket == nil {
 		return c.roundTrip(ctx, transport, c.originRequest(s.urlFor(r.Target), r), r, nil)
 	}
-	harmless := Request{Method: r.Method, Header: onlyFields(r.Header, Harmless...)}
+	harmless := Request{Method: r.Method, Header: onlyFields(r.Header, Harmless...), Fields: r.Fields}
 	return c.roundTrip(ctx, transport, c.originRequest(c.bucket.objectURL(s.url, r.Target), &harmless), r, c.bucket)
 }
 
@@ -266,6 +275,13 @@ func (c *client) send(ctx context.Context, transport *http.Transport, s *server,
 func (c *client) originRequest(u *url.URL, r *Request) *http.Request {
 	req := &http.Request{Method: r.Method, URL: u, Host: c.origin.HostHeader, Header: r.Header.Clone()}
 	maps.Copy(req.Header, c.origin.Header)
+	for _, f := range r.Fields {
+		if f.Name == "Host" {
+			req.Host = f.Value
+		} else {
+			httpcache.SetOrDelete(req.Header, f.Name, f.Value)
+		}
+	}
 	return req
 }
 
@@ -274,7 +290,8 @@ func (c *client) roundTrip(parent context.Context, transport *http.Transport, re
 	if namesWebSocket(req.Header) {
 		transport = c.transports().upgrades
 	}
-	timeout := c.origin.Timeout
+	r.server = req.URL.Host
+	timeout := cmp.Or(r.Timeout, c.origin.Timeout)
 	if r.Held {
 		timeout *= heldTimeoutFactor
 	}

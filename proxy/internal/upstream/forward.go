@@ -13,7 +13,8 @@ import (
 // Trusted lists the peers whose forwarding headers, such as X-Forwarded-For, are believed.
 type Trusted []netip.Prefix
 
-func (t Trusted) has(address netip.Addr) bool {
+// Has reports whether an address is trusted.
+func (t Trusted) Has(address netip.Addr) bool {
 	return slices.ContainsFunc(t, func(prefix netip.Prefix) bool { return prefix.Contains(address) })
 }
 
@@ -25,7 +26,7 @@ func (t Trusted) Forward(header rawheader.Header, peer netip.Addr, via string) h
 	for _, name := range [...]string{"Host", "Content-Length", "Expect"} {
 		delete(h, name)
 	}
-	if !t.has(peer) {
+	if !t.Has(peer) {
 		for _, name := range [...]string{
 			"X-Forwarded-For", "X-Forwarded-Host", "X-Forwarded-Proto", "X-Forwarded-Port", "X-Forwarded-Prefix",
 			"X-Forwarded-Scheme", "Forwarded", "X-Real-Ip", "X-Original-Url", "X-Rewrite-Url", "X-Http-Method-Override",
@@ -43,7 +44,7 @@ func (t Trusted) Forward(header rawheader.Header, peer netip.Addr, via string) h
 // Viewer returns the viewer's address. It walks X-Forwarded-For from the right for as long as each hop is trusted.
 func (t Trusted) Viewer(peer netip.Addr, forwardedFor string) netip.Addr {
 	address, hops := peer, strings.Split(forwardedFor, ",")
-	for i := len(hops) - 1; i >= 0 && t.has(address); i-- {
+	for i := len(hops) - 1; i >= 0 && t.Has(address); i-- {
 		hop := strings.TrimSpace(hops[i])
 		next, err := netip.ParseAddr(hop)
 		if err != nil {

@@ -1,8 +1,6 @@
 package upstream
 
 import (
-	"net/url"
-	"regexp"
 	"strings"
 
 	"mproxy/internal/syntax"
@@ -47,24 +45,3 @@ func HasDotSegment(target string) bool {
 }
 
 var pathDecoder = strings.NewReplacer("%2e", ".", "%2f", "/", "%5c", "/", "%3b", ";", `\`, "/")
-
-// Normalise returns a target's path as the most lenient origin reads it: decoded, and without empty segments or ";" parameters.
-func Normalise(target string) string {
-	path := syntax.Path(target)
-	if !strings.Contains(path, "//") && !strings.ContainsAny(path, `%\;`) {
-		return path
-	}
-	path = escape.ReplaceAllStringFunc(path, func(code string) string {
-		plain, _ := url.PathUnescape(code) // it is valid
-		return plain
-	})
-	var b strings.Builder
-	for segment := range strings.FieldsFuncSeq(path, func(r rune) bool { return r == '/' || r == '\\' }) {
-		if name, _, _ := strings.Cut(segment, ";"); name != "" {
-			b.WriteString("/" + name)
-		}
-	}
-	return b.String()
-}
-
-var escape = regexp.MustCompile(`%[[:xdigit:]]{2}`)

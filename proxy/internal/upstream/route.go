@@ -16,26 +16,27 @@ import (
 	"sync/atomic"
 	"time"
 
+	"mproxy/internal/rules"
 	"mproxy/internal/sigv4"
 	"mproxy/internal/syntax"
 	"mproxy/proxy/internal/access"
-	"mproxy/proxy/internal/decide"
 	"mproxy/segments"
 )
 
 // Origin describes a server and the requests that go to it. The public type proxy.Origin documents the fields.
 type Origin struct {
-	Host, Prefix  string
-	StripPrefix   bool
-	URL           string
-	Backups       []string
-	Name          string
-	HostHeader    string
-	Header        http.Header
-	TLS           *tls.Config
-	S3Region      string
-	S3Credentials sigv4.Credentials
-	RedirectHosts []string
+	Host, Prefix            string
+	OtherHosts              []string
+	StripPrefix, OnlyByRule bool
+	URL                     string
+	Backups                 []string
+	Name                    string
+	HostHeader              string
+	Header                  http.Header
+	TLS                     *tls.Config
+	S3Region                string
+	S3Credentials           sigv4.Credentials
+	RedirectHosts           []string
 	// Timeout bounds the wait for a response's header, and each wait for more of its body.
 	Timeout, ConnectionAge time.Duration
 	Treatment
@@ -43,15 +44,11 @@ type Origin struct {
 
 // Treatment is how the rest of the proxy deals with an origin's requests and responses.
 type Treatment struct {
-	Lifetimes decide.Rules
-	KeyRules  segments.KeyRules
-	// Guard is nil if everyone is admitted.
-	Guard       *access.Guard
-	CORSOrigins []string
-	Prefetch    bool
-	// AddFields are header lines for each reply, and RemoveFields the canonical names that are taken out first.
-	AddFields    string
-	RemoveFields []string
+	// Settings are those that hold before any rule.
+	Settings *rules.Resolved
+	// Guard is nil if everyone is admitted. Guards has its narrower forms, by the joined names that rules give.
+	Guard  *access.Guard
+	Guards map[string]*access.Guard
 }
 
 // Options apply to all routes.
@@ -93,18 +90,24 @@ func NewRoutes(origins []Origin, opts Options) (Routes, error) {
 		if o.Prefix != "" && o.Prefix[0] != '/' {
 			return nil, fmt.Errorf("origin prefix %q must start with a slash", o.Prefix)
 		}
-		if slices.ContainsFunc(rs, func(r *Route) bool { return r.Host == o.Host && r.Prefix == o.Prefix }) {
-			return nil, fmt.Errorf("two origins have the host %q and the prefix %q; list a second server under backups", o.Host, o.Prefix)
+		if o.OnlyByRule {
+			o.Host = fmt.Sprint(" ", len(rs)) // No request has such a host.
 		}
 		client, err := newClient(&o, opts)
 		if err != nil {
 			return nil, err
 		}
-		rs = append(rs, &Route{Origin: o, Scope: segments.Hash(o.cacheName()), Totals: opts.Totals(cmp.Or(o.Name, o.URL)), client: client, Bases: client.bases()})
+		for _, host := range append([]string{o.Host}, o.OtherHosts...) {
+			route := &Route{Origin: o, Scope: segments.Hash(o.cacheName()), Totals: opts.Totals(cmp.Or(o.Name, o.URL)), client: client, Bases: client.bases()}
+			if route.Host = strings.ToLower(host); slices.ContainsFunc(rs, func(r *Route) bool { return r.Host == route.Host && r.Prefix == o.Prefix }) {
+				return nil, fmt.Errorf("two origins have the host %q and the prefix %q; list a second server under backups", route.Host, o.Prefix)
+			}
+			rs = append(rs, route)
+		}
 	}
 	for _, r := range rs {
 		if r.Name == "" && slices.ContainsFunc(rs, r.keysCouldCollide) {
-			r.Scope = r.Scope.With(segments.Hash(r.Host + r.Prefix))
+			r.Scope = r.Scope.With(segments.Hash(r.client.origin.Host + r.Prefix))
 		}
 	}
 	slices.SortStableFunc(rs, func(a, b *Route) int {
@@ -121,7 +124,7 @@ func (o *Origin) cacheName() string {
 func (r *Route) keysCouldCollide(other *Route) bool {
 	overlap := r.Host != other.Host && (hasPathPrefix(r.Prefix, other.Prefix) || hasPathPrefix(other.Prefix, r.Prefix))
 	return overlap && r.cacheName() == other.cacheName() && (r.Mount() != other.Mount() || r.S3Region != other.S3Region ||
-		r.S3Credentials != other.S3Credentials || !maps.EqualFunc(r.Header, other.Header, slices.Equal) || !reflect.DeepEqual(r.KeyRules, other.KeyRules))
+		r.S3Credentials != other.S3Credentials || !maps.EqualFunc(r.Header, other.Header, slices.Equal) || !reflect.DeepEqual(r.Settings.KeyRules, other.Settings.KeyRules))
 }
 
 // hostRank puts an exact host before a wildcard, and a longer wildcard first.
@@ -136,6 +139,16 @@ func (r *Route) hostRank() int {
 func (rs Routes) Find(host, target string) *Route {
 	for _, r := range rs {
 		if r.matchesHost(host) && hasPathPrefix(target, r.Prefix) {
+			return r
+		}
+	}
+	return nil
+}
+
+// Named returns the route of the origin with a name or a URL, or nil.
+func (rs Routes) Named(name string) *Route {
+	for _, r := range rs {
+		if r.Name == name || strings.TrimRight(r.URL, "/") == strings.TrimRight(name, "/") {
 			return r
 		}
 	}
@@ -168,7 +181,7 @@ func hasPathPrefix(s, prefix string) bool {
 
 // toOrigin turns a viewer's target into the origin's.
 func (r *Route) toOrigin(target string) string {
-	if !r.StripPrefix {
+	if !r.StripPrefix || !hasPathPrefix(target, r.Prefix) { // A rule may choose an origin for any path.
 		return target
 	}
 	target = target[len(r.Prefix):]

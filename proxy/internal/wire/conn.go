@@ -27,8 +27,10 @@ type conn struct {
 	net.Conn
 	server *Server
 	// tcp is the accepted connection, below TLS if there is any.
-	tcp         net.Conn
-	peer        netip.Addr
+	tcp  net.Conn
+	peer netip.Addr
+	// secure is set if the viewer uses TLS, here or with the process that relays for it.
+	secure      bool
 	socket      *socket.Conn // nil if there is no fast path
 	gather      *gatherer    // nil without TLS
 	timeout     time.Duration

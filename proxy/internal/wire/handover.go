@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/pires/go-proxyproto"
+	"github.com/pires/go-proxyproto/tlvparse"
 
 	"mproxy/internal/httpcache"
 )
@@ -101,7 +102,13 @@ func (b bufferedDuplex) Read(p []byte) (int, error) { return b.in.Read(p) }
 
 func requestHead(r *Request) []byte {
 	viewer := net.TCPAddrFromAddrPort(netip.AddrPortFrom(r.Peer, 0))
-	b, _ := proxyproto.HeaderProxyFromAddrs(2, viewer, viewer).Format() // An unknown address is sent as unknown.
+	header := proxyproto.HeaderProxyFromAddrs(2, viewer, viewer)
+	if r.Secure { // The library asks for a version of TLS too, which the successor does not read.
+		version := proxyproto.TLV{Type: proxyproto.PP2_SUBTYPE_SSL_VERSION, Value: []byte("TLS")}
+		ssl, _ := tlvparse.PP2SSL{Client: tlvparse.PP2_BITFIELD_CLIENT_SSL, TLV: []proxyproto.TLV{version}}.Marshal()
+		_ = header.SetTLVs([]proxyproto.TLV{ssl}) // It is well formed.
+	}
+	b, _ := header.Format() // An unknown address is sent as unknown.
 	h := r.Header.HTTP()
 	h.Del("Expect") // This process has already sent 100 Continue.
 	h.Set("Host", r.Host)

@@ -65,7 +65,7 @@ func (s *Server) serveHTTP1(ctx *fasthttp.RequestCtx) {
 		}
 	}()
 	r := &c.request
-	*r = Request{Method: http.MethodGet, Peer: c.peer, Header: rawheader.New(h.RawHeaders())}
+	*r = Request{Method: http.MethodGet, Peer: c.peer, Secure: c.secure, Header: rawheader.New(h.RawHeaders())}
 	if !h.IsGet() {
 		r.Method = string(h.Method())
 	}

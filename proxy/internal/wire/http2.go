@@ -133,7 +133,7 @@ func (s *Server) serveHTTP2(w http.ResponseWriter, req *http.Request) {
 	defer s.serving.Done()
 	c, _ := req.Context().Value(connKey{}).(http2Conn)
 	out := &http2Writer{w: w, control: http.NewResponseController(w), timeout: c.timeout, gather: c.gather, serverEnded: s.ended}
-	r := Request{Method: req.Method, Host: req.Host, Target: req.RequestURI, Peer: c.peer, Header: rawheader.Of(req.Header)}
+	r := Request{Method: req.Method, Host: req.Host, Target: req.RequestURI, Peer: c.peer, Secure: true, Header: rawheader.Of(req.Header)}
 	if req.ContentLength != 0 {
 		body := &upload{stream: req.Body, setDeadline: out.control.SetReadDeadline, timeout: c.timeout}
 		r.Body, r.Length = body, req.ContentLength

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/pires/go-proxyproto"
+	"github.com/pires/go-proxyproto/tlvparse"
 )
 
 // errSilent is for a connection that said nothing, as a health check may.
@@ -36,6 +37,10 @@ func (c *conn) readProxyHeader() error {
 	}
 	if source := addressOf(header.SourceAddr); header.Command.IsProxy() && source.IsValid() {
 		c.peer = source
+	}
+	if extras, err := header.TLVs(); err == nil {
+		ssl, found := tlvparse.FindSSL(extras)
+		c.secure = c.secure || found && ssl.ClientSSL()
 	}
 	switch rest, _ := in.Peek(in.Buffered()); {
 	case len(rest) == 0:

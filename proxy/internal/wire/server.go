@@ -87,6 +87,7 @@ func (s *Server) accept(ln net.Listener, config *tls.Config, proxied func(netip.
 			continue
 		}
 		c := s.newConn(raw, config)
+		c.secure = config != nil
 		admitted := s.track(c)
 		for !admitted && !s.closing.Load() && s.CloseIdlest() {
 			admitted = s.track(c)

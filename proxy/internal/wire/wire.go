@@ -22,6 +22,8 @@ type Request struct {
 	// Target is raw: nothing in it is decoded or normalised.
 	Target string
 	Peer   netip.Addr
+	// Secure is set if the viewer came over TLS.
+	Secure bool
 	Header rawheader.Header
 	// Body, if set, has Length bytes, or -1 if that is unknown.
 	Body   io.Reader
