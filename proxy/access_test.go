@@ -29,7 +29,7 @@ func TestSignatureIsCheckedOnHitsAndStaysOutOfTheKeyAndTheLog(t *testing.T) {
 	}
 	fixture.Equal(t, "requests", strings.Join(r.requests(), ", "), "GET /film/s1.ts")
 	r.stop()
-	fixture.Equal(t, "a token is logged", strings.Contains(log.String(), "token"), false)
+	fixture.Equal(t, "a token is logged", strings.Contains(log.String(), "token=") || strings.Contains(log.String(), good), false)
 }
 
 func TestCORSAtTheProxy(t *testing.T) {
