@@ -6,11 +6,13 @@ import (
 	"fmt"
 	"net/http"
 	"reflect"
+	"regexp"
 	"strings"
 
 	"github.com/spf13/pflag"
 	"golang.org/x/net/http/httpguts"
 
+	"mproxy/internal/rules"
 	"mproxy/internal/syntax"
 	"mproxy/proxy"
 	"mproxy/segments"
@@ -21,6 +23,7 @@ type Origin struct {
 	proxy.Origin
 	CAFile                string
 	Headers, ReplyHeaders []string
+	hosts                 []string
 	own                   overrides
 }
 
@@ -59,19 +62,38 @@ var (
 	})
 )
 
+var (
+	rulePlaceholder = regexp.MustCompile(`\{(host|client|scheme|method|path|query|request-id|cache|(query|header|cookie)\.[\w.-]+)\}`)
+	// dollarDigit is likelier to be part of a secret than a group, where there is no regular expression.
+	dollarDigit = regexp.MustCompile(`\$\d`)
+)
+
+// fixed is a kind of text that is sent as it is, and so may not look as if it would be filled in.
+func fixed(k Kind[string]) Kind[string] {
+	return Text(k.Name, func(text string) error {
+		const where = "under request-headers or response-headers (see docs/rules.md)"
+		if err := rules.CheckForeign(dollarDigit.ReplaceAllString(text, "")); err != nil {
+			return fmt.Errorf("%w %s", err, where)
+		} else if found := rulePlaceholder.FindString(text); found != "" {
+			return fmt.Errorf("%s would be sent as it is; it is filled in only in rules, %s", found, where)
+		}
+		return k.check(text)
+	})
+}
+
 // flags adds what every origin takes, each name after a prefix.
 func (o *Origin) flags(flags *pflag.FlagSet, urlName, prefix string) {
 	flags.Var(originURL.At(&o.URL), urlName, "origin server or CDN, such as https://video.example.com")
 	flags.Var(originURL.ListAt(&o.Backups), prefix+"backups", "servers to try when the origin fails")
 	flags.Var(Text("NAME", nil).At(&o.Name), prefix+"name", "the origin's name in the cache, so that its URL can change; its URL by default")
-	flags.Var(hostName.At(&o.HostHeader), prefix+"host-header", "Host to send to the origin, and to expect in its certificate")
-	flags.Var(HeaderLine.RepeatedAt(&o.Headers), prefix+"header", "header to add to each request, such as a shared secret; repeatable")
+	flags.Var(fixed(hostName).At(&o.HostHeader), prefix+"host-header", "Host to send to the origin, and to expect in its certificate")
+	flags.Var(fixed(HeaderLine).RepeatedAt(&o.Headers), prefix+"header", "header to add to each request, such as a shared secret; repeatable")
 	flags.Var(Text("FILE", nil).At(&o.CAFile), prefix+"ca", "PEM file of the authorities to trust for the origin, in place of the system's")
 	o.BucketFlags(flags, prefix)
 	flags.Var(hostName.ListAt(&o.RedirectHosts), prefix+"follow-redirects", "hosts to which the origin's redirects are followed, such as *.example.com or 10.0.0.5:9000")
 	flags.Var(timeout.At(&o.ConnectionAge), prefix+"connection-age", "how long a connection to the origin is used, so that DNS is followed; 5m by default")
 	flags.BoolVar(&o.OverrideLifetime, prefix+"override-lifetime", false, "give media the media-lifetime even if the origin says max-age=0 or no-cache")
-	flags.Var(HeaderLine.RepeatedAt(&o.ReplyHeaders), prefix+"response-header", "header to set in each reply; repeatable")
+	flags.Var(fixed(HeaderLine).RepeatedAt(&o.ReplyHeaders), prefix+"response-header", "header to set in each reply; repeatable")
 	flags.Var(Text("NAME", nil).ListAt(&o.RemoveFromReply), prefix+"remove-response-headers", "headers to take out of each reply")
 }
 
@@ -89,7 +111,8 @@ func (o *Origin) BucketFlags(flags *pflag.FlagSet, prefix string) {
 func (o *Origin) routeFlags() *pflag.FlagSet {
 	flags := pflag.NewFlagSet("origins", pflag.ContinueOnError)
 	o.flags(flags, "url", "")
-	flags.Var(hostName.At(&o.Host), "host", "")
+	flags.Var(hostName.ListAt(&o.hosts), "host", "")
+	flags.BoolVar(&o.OnlyByRule, "only-by-rule", false, "")
 	flags.Var(pathPrefix.At(&o.Prefix), "prefix", "")
 	flags.BoolVar(&o.StripPrefix, "strip-prefix", false, "")
 	flags.Var(timeout.At(&o.Timeout), "timeout", "")
@@ -117,8 +140,8 @@ func headerOf(lines []string) (http.Header, error) {
 	return h, nil
 }
 
-// apply gives an origin the settings that are its own. rules are the general ones.
-func (own *overrides) apply(o *proxy.Origin, rules segments.KeyRules) error {
+// apply gives an origin the settings that are its own. keys are the general ones.
+func (own *overrides) apply(o *proxy.Origin, keys segments.KeyRules) error {
 	if own.given == nil {
 		return nil
 	}
@@ -132,26 +155,31 @@ func (own *overrides) apply(o *proxy.Origin, rules segments.KeyRules) error {
 		o.CORSOrigins = append([]string{}, o.CORSOrigins...)
 	}
 	if own.given("ignore-query") {
-		rules.Ignore = own.rules.Ignore
+		keys.Ignore = own.rules.Ignore
 	}
 	if own.given("ignore-path") {
-		rules.IgnorePath = own.rules.IgnorePath
+		keys.IgnorePath = own.rules.IgnorePath
 	}
 	guarded := !reflect.ValueOf(own.access).IsZero()
 	if guarded && own.open {
 		return fmt.Errorf("the origin %s is public, and also has settings for tokens", o.URL)
-	} else if o.KeyRules = &rules; guarded || own.open {
+	} else if o.KeyRules = &keys; guarded || own.open {
 		o.Access = &own.access
 	}
 	return checkAccess(&own.access)
 }
 
-func (o *Origin) build(rules segments.KeyRules) (proxy.Origin, error) {
+func (o *Origin) build(keys segments.KeyRules) (proxy.Origin, error) {
 	built := o.Origin
+	if o.OnlyByRule && len(o.hosts) > 0 {
+		return built, fmt.Errorf("the origin %s is only-by-rule, and also has a host; match the host in the rule", o.URL)
+	} else if len(o.hosts) > 0 {
+		built.Host, built.OtherHosts = o.hosts[0], o.hosts[1:]
+	}
 	var err1, err2 error
 	built.Header, err1 = headerOf(o.Headers)
 	built.ReplyHeader, err2 = headerOf(o.ReplyHeaders)
-	if err := errors.Join(err1, err2, o.own.apply(&built, rules)); err != nil {
+	if err := errors.Join(err1, err2, o.own.apply(&built, keys)); err != nil {
 		return built, err
 	}
 	if o.CAFile != "" {

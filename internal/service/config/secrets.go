@@ -12,6 +12,8 @@ import (
 
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
+
+	"mproxy/internal/rules"
 )
 
 const (
@@ -99,7 +101,7 @@ var (
 )
 
 // expandVariables replaces each ${NAME} in a value from a file. $${NAME} stands for the text itself.
-// In nginx's expressions, a name in lower case is nginx's.
+// In nginx's expressions, a name in lower case is nginx's. In a rule or a header, one of nginx's is refused.
 func expandVariables(setting, text string) (expanded string, err error) {
 	expanded = reference.ReplaceAllStringFunc(text, func(whole string) string {
 		name := strings.Trim(whole, "${}")
@@ -108,6 +110,9 @@ func expandVariables(setting, text string) (expanded string, err error) {
 			return whole[1:]
 		case strings.HasPrefix(setting, "secure-link") && name == strings.ToLower(name):
 			return whole
+		case (setting == "rules" || strings.HasSuffix(setting, "header")) && rules.CheckForeign(whole) != nil:
+			err = rules.CheckForeign(whole)
+			return ""
 		case value == "":
 			err = fmt.Errorf("the variable %s is not set", name)
 			return ""

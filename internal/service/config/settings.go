@@ -12,6 +12,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -20,6 +21,7 @@ import (
 
 	"mproxy/admission"
 	"mproxy/internal/policies"
+	"mproxy/internal/rules"
 	"mproxy/proxy"
 	"mproxy/segments"
 )
@@ -43,6 +45,8 @@ type Settings struct {
 	// Origin takes every request that none of Origins does.
 	Origin  Origin
 	Origins []Origin
+	// Rules come only from the file.
+	Rules []rules.Rule
 
 	CacheDir                  string
 	Policy                    string
@@ -181,7 +185,7 @@ func (s *Settings) Logger() *slog.Logger {
 
 // Proxy checks the settings as a whole and returns the proxy's options, but for its logs.
 func (s *Settings) Proxy() (proxy.Options, error) {
-	opts, origins := s.proxy, s.Origins
+	opts, origins := s.proxy, slices.Clone(s.Origins)
 	if s.Origin.URL == "" && (s.Origin.S3Region != "" || s.Origin.S3Credentials != proxy.S3Credentials{}) {
 		return opts, errors.New("origin-s3-region goes with origin, as do its keys and profile; in origins, give each its own s3-region")
 	}
@@ -203,6 +207,8 @@ func (s *Settings) Proxy() (proxy.Options, error) {
 	} else if err := checkAccess(&opts.Access); err != nil {
 		return opts, err
 	}
+	opts.Rules = s.Rules
+	onlyByRule(origins, s.Rules)
 	for _, o := range origins {
 		built, err := o.build(s.Engine.Rules)
 		if err != nil {

@@ -9,6 +9,7 @@ import (
 	"os"
 	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 	"unicode/utf8"
 
@@ -23,7 +24,10 @@ import (
 // maxFileSize bounds a configuration file. A thousand origins take about 200 KiB.
 const maxFileSize = 4 << 20
 
-var indentingTab = regexp.MustCompile(`(?m)^[ -]*\t[ \t]*[^\s#]`)
+var (
+	indentingTab = regexp.MustCompile(`(?m)^[ -]*\t[ \t]*[^\s#]`)
+	bareGlob     = regexp.MustCompile(`(?m)^[^#"'\n]*(: +|- +|[\[,] *)\*(\W|$)`)
+)
 
 // Variable returns the environment variable for a setting.
 func Variable(name string) string {
@@ -59,13 +63,21 @@ func set(f *pflag.Flag, text string) error {
 	if f.Value.Type() != "bool" {
 		return f.Value.Set(text)
 	}
+	on, err := parseBool(text)
+	if err != nil {
+		return err
+	}
+	return f.Value.Set(strconv.FormatBool(on))
+}
+
+func parseBool(text string) (bool, error) {
 	switch strings.ToLower(strings.TrimSpace(text)) {
 	case "true", "yes", "on", "1":
-		return f.Value.Set("true")
+		return true, nil
 	case "false", "no", "off", "0":
-		return f.Value.Set("false")
+		return false, nil
 	}
-	return fmt.Errorf("%q is not true or false", text)
+	return false, fmt.Errorf("%q is not true or false", text)
 }
 
 func (s *Settings) loadFile(flags *pflag.FlagSet, given map[string]bool) error {
@@ -77,6 +89,9 @@ func (s *Settings) loadFile(flags *pflag.FlagSet, given map[string]bool) error {
 		switch {
 		case name == "origins":
 			return true, s.loadOrigins(value)
+		case name == "rules":
+			s.Rules, err = (&ruleReader{file: s.File}).list(value)
+			return true, err
 		case name != "disk" && name != "disks":
 			return false, nil
 		case given["disk"]:
@@ -94,9 +109,14 @@ func readYAML(path string) (*yaml.Node, error) {
 	}
 	defer f.Close()
 	text, err := io.ReadAll(io.LimitReader(transform.NewReader(f, unicode.BOMOverride(transform.Nop)), maxFileSize+1))
-	switch {
-	case err != nil:
+	if err != nil {
 		return nil, fmt.Errorf("configuration: %w", err)
+	}
+	return parseYAML(path, text)
+}
+
+func parseYAML(path string, text []byte) (*yaml.Node, error) {
+	switch {
 	case len(text) > maxFileSize:
 		return nil, fmt.Errorf("%s is larger than the limit of %d MiB", path, maxFileSize>>20)
 	case bytes.IndexByte(text, 0) >= 0:
@@ -116,6 +136,9 @@ func readYAML(path string) (*yaml.Node, error) {
 		case err != nil && indentingTab.Match(text):
 			line := 1 + bytes.Count(text[:indentingTab.FindIndex(text)[0]], []byte("\n"))
 			return nil, fmt.Errorf("%s:%d: a tab indents this line, and YAML allows only spaces (%w)", path, line, err)
+		case err != nil && bareGlob.Match(text):
+			line := 1 + bytes.Count(text[:bareGlob.FindIndex(text)[0]], []byte("\n"))
+			return nil, fmt.Errorf(`%s:%d: a value that starts with a star needs quotes, as in "*.m3u8" (%w)`, path, line, err)
 		case err != nil:
 			return nil, fmt.Errorf("%s: %s", path, strings.TrimPrefix(err.Error(), "yaml: "))
 		case doc.Content[0].Tag == "!!null":
@@ -139,10 +162,13 @@ func (s *Settings) applyMapping(
 		return fmt.Errorf(`%s: expected settings, each written as "name: value"`, s.at(mapping))
 	}
 	var errs []error
-	seen := map[string]int{}
+	seen, known := map[string]int{}, settingNames(flags)
+	if flags.Lookup("config") != nil {
+		known = append(known, "origins", "rules")
+	}
 	for pair := range slices.Chunk(mapping.Content, 2) {
 		key, value := pair[0], dealias(pair[1])
-		name := strings.ReplaceAll(strings.ToLower(key.Value), "_", "-")
+		name := settingName(key)
 		if line, twice := seen[name]; twice {
 			errs = append(errs, fmt.Errorf("%s: %s is already set on line %d", s.at(key), name, line))
 			continue
@@ -156,12 +182,16 @@ func (s *Settings) applyMapping(
 		}
 		switch f := flags.Lookup(name); {
 		case f == nil || name == "config" || name == "help":
-			errs = append(errs, fmt.Errorf("%s: %q is not a setting; %s", s.at(key), key.Value, suggest(name, flags)))
+			errs = append(errs, fmt.Errorf("%s: %q is not a setting; %s", s.at(key), key.Value, suggest(name, known)))
 		case !given[name]:
 			f.Changed, errs = f.Changed || given == nil || slices.Contains(switches, name), append(errs, s.setFromNode(f, value))
 		}
 	}
 	return errors.Join(errs...)
+}
+
+func settingName(key *yaml.Node) string {
+	return strings.ReplaceAll(strings.ToLower(key.Value), "_", "-")
 }
 
 func dealias(n *yaml.Node) *yaml.Node {
@@ -196,11 +226,11 @@ func (s *Settings) setFromNode(f *pflag.Flag, n *yaml.Node) error {
 }
 
 // suggest names the setting that was probably meant, or else all of them.
-func suggest(name string, flags *pflag.FlagSet) string {
-	if best := nearest(name, flags); best != "" {
+func suggest(name string, known []string) string {
+	if best := nearest(name, known); best != "" {
 		return fmt.Sprintf("did you mean %q?", best)
 	}
-	return "use one of " + strings.Join(settingNames(flags), ", ")
+	return "use one of " + strings.Join(known, ", ")
 }
 
 func settingNames(flags *pflag.FlagSet) (names []string) {
@@ -213,9 +243,9 @@ func settingNames(flags *pflag.FlagSet) (names []string) {
 }
 
 // nearest returns the setting whose name is a few letters from another, if any.
-func nearest(name string, flags *pflag.FlagSet) (best string) {
+func nearest(name string, names []string) (best string) {
 	least := 4
-	for _, known := range settingNames(flags) {
+	for _, known := range names {
 		if d := levenshtein.ComputeDistance(name, known); d < least {
 			best, least = known, d
 		}
@@ -223,7 +253,7 @@ func nearest(name string, flags *pflag.FlagSet) (best string) {
 	return best
 }
 
-// loadOrigins reads the one setting that only a file can give.
+// loadOrigins reads the list of origins, which only a file can give.
 func (s *Settings) loadOrigins(list *yaml.Node) error {
 	if list.Kind != yaml.SequenceNode {
 		return fmt.Errorf(`%s: origins: expected a list, each item starting with "- url:"`, s.at(list))

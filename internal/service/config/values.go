@@ -26,6 +26,11 @@ type Kind[T any] struct {
 	Expand func(string) ([]string, error)
 }
 
+func (k Kind[T]) check(text string) error {
+	_, err := k.Parse(text)
+	return err
+}
+
 // At returns a flag value that is kept in target.
 func (k Kind[T]) At(target *T) *Value[T] { return &Value[T]{target, k} }
 

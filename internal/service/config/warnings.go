@@ -98,7 +98,7 @@ func unknownVariables(flags *pflag.FlagSet) (warnings []string) {
 			continue
 		}
 		warning := variable + " is not a setting, and is ignored"
-		if best := nearest(name, flags); best != "" {
+		if best := nearest(name, settingNames(flags)); best != "" {
 			warning += "; did you mean " + Variable(best) + "?"
 		}
 		warnings = append(warnings, warning)
