@@ -178,16 +178,22 @@ func (p *Proxy) checkSyntax(x *exchange, fields *scanned) (status int, problem s
 
 const unsendable = `the path may not have a fragment, a control character, or "." or ".." next to a backslash, an encoded slash or ";"`
 
-// checkAccess returns the status that refuses a request its route, or zero. It takes the tokens out, and rewrites the target.
-func (p *Proxy) checkAccess(x *exchange, live *reloadable) (status int, problem string) {
+// checkRoute returns the status that refuses a request its route whatever its token, or zero. It chooses the guard.
+func (r *reloadable) checkRoute(x *exchange) (status int, problem string) {
 	switch {
 	case x.Route == nil:
 		return http.StatusNotFound, "no origin is configured for this host and path"
-	case live.evades(x):
+	case r.evades(x):
 		return http.StatusForbidden, "the path is another spelling of one that needs a token"
 	case !x.chooseGuard():
 		return http.StatusForbidden, "a rule asks for a kind of token that this origin has no keys for"
-	case x.guard != nil:
+	}
+	return 0, ""
+}
+
+// checkAccess returns the status that refuses a request its route, or zero. It takes the tokens out, and rewrites the target.
+func (p *Proxy) checkAccess(x *exchange, live *reloadable) (status int, problem string) {
+	if status, problem = live.checkRoute(x); status == 0 && x.guard != nil {
 		status, problem = p.admit(x)
 	}
 	if status == 0 && !x.rewrite() {

@@ -13,11 +13,11 @@ func serveCommand(args []string) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "serve",
 		Short: "Run the proxy in front of an origin",
-		Long: "Serve runs the proxy until SIGTERM or SIGINT. SIGHUP reloads the origins and their rules, tokens and secrets,\n" +
+		Long: "Serve runs the proxy until SIGTERM or SIGINT. SIGHUP reloads the origins, rules, tokens and secrets, the log level,\n" +
 			"the disks' budgets and certificates, and reopens the access log. SIGUSR2 hands the listeners and the\n" +
 			"cache to a new process, with the binary and all the settings as they then are.\n\n" +
 			"Each setting is a flag, an MPROXY_* variable and a key in the --config file, in that order of\n" +
-			"precedence: --disk-size, MPROXY_DISK_SIZE, disk-size. Several origins need the file.",
+			"precedence: --disk-size, MPROXY_DISK_SIZE, disk-size. Rules and several origins need the file.",
 		Example: "  mproxy serve --origin https://video.example.com\n" +
 			"  mproxy serve --origin http://10.0.0.5 --cache-dir /var/cache/mproxy --disk-size 500GiB --disk-bandwidth 200MB/s",
 		Args: cobra.NoArgs,

@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"reflect"
 	"regexp"
+	"slices"
 	"strings"
 
 	"github.com/spf13/pflag"
@@ -188,4 +189,23 @@ func (o *Origin) build(keys segments.KeyRules) (proxy.Origin, error) {
 		return built, prefixed("the origin's CA", err)
 	}
 	return built, nil
+}
+
+// onlyByRule marks each named origin that a rule chooses and that has no host or prefix, if another origin takes the rest.
+func onlyByRule(origins []Origin, all []rules.Rule) {
+	takesAll := func(o Origin) bool { return len(o.hosts) == 0 && strings.Trim(o.Prefix, "/") == "" && !o.OnlyByRule }
+	isNamed := func(o Origin) bool {
+		return o.Name != "" && o.own.given != nil && !o.own.given("only-by-rule") && isChosen(&o.Origin, all)
+	}
+	if slices.ContainsFunc(origins, func(o Origin) bool { return takesAll(o) && !isNamed(o) }) {
+		for i, o := range origins {
+			origins[i].OnlyByRule = o.OnlyByRule || takesAll(o) && isNamed(o)
+		}
+	}
+}
+
+func isChosen(o *proxy.Origin, all []rules.Rule) bool {
+	return slices.ContainsFunc(all, func(r rules.Rule) bool {
+		return r.Origin.Value != "" && (r.Origin.Value == o.Name || strings.TrimRight(r.Origin.Value, "/") == strings.TrimRight(o.URL, "/"))
+	})
 }

@@ -293,18 +293,3 @@ func (r *ruleReader) fields(key string, n *yaml.Node, add func(*yaml.Node, rules
 		return nil
 	})
 }
-
-// onlyByRule marks each named origin that a rule chooses and that has no host or prefix, if another origin takes the rest.
-func onlyByRule(origins []Origin, all []rules.Rule) {
-	takesAll := func(o Origin) bool { return len(o.hosts) == 0 && strings.Trim(o.Prefix, "/") == "" && !o.OnlyByRule }
-	isChosen := func(o Origin) bool {
-		return o.Name != "" && o.own.given != nil && !o.own.given("only-by-rule") && slices.ContainsFunc(all, func(r rules.Rule) bool {
-			return r.Origin.Value == o.Name || strings.TrimRight(r.Origin.Value, "/") == strings.TrimRight(o.URL, "/")
-		})
-	}
-	if slices.ContainsFunc(origins, func(o Origin) bool { return takesAll(o) && !isChosen(o) }) {
-		for i, o := range origins {
-			origins[i].OnlyByRule = o.OnlyByRule || takesAll(o) && isChosen(o)
-		}
-	}
-}

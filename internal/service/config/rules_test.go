@@ -95,3 +95,12 @@ rules: [{match: {path: /a/*}, origin: a}]`))
 	fixture.Equal(t, "origins", got, "true[]false[]falsex[y]true[]")
 	fixture.Equal(t, "source", opts.Rules[0].Source, "c.yaml:2")
 }
+
+func TestTheManualHasEveryKeyOfARuleAndASoundExample(t *testing.T) {
+	manual := string(fixture.Must(os.ReadFile(fixture.Root() + "/docs/rules.md")))
+	for _, s := range new(rules.Settings).All() {
+		fixture.Equal(t, s.Key, strings.Contains(manual, "`"+s.Key+"`"), true)
+	}
+	example := strings.TrimPrefix(strings.Split(manual, "```")[1], "yaml")
+	fixture.Equal(t, "warnings", fmt.Sprint(RuleWarnings(new(fixture.Must(fixture.Must(load(t, example)).Proxy())))), "[]")
+}

@@ -36,7 +36,7 @@ const (
 // Settings are all that serve and check take.
 type Settings struct {
 	File   string
-	Listen string
+	Listen []string
 
 	TLS                     TLS
 	AdminListen, AdminToken string
@@ -121,7 +121,7 @@ func defaultCacheDir() string {
 // Flags sets s to its defaults and adds its settings to flags.
 func (s *Settings) Flags(flags *pflag.FlagSet) {
 	*s = Settings{
-		Listen: ":8080", AdminListen: DefaultAdmin,
+		Listen: []string{":8080"}, AdminListen: DefaultAdmin,
 		CacheDir: defaultCacheDir(), Policy: policies.Default, DiskSize: Space{Bytes: 10 << 30, isDefault: true}, MemorySize: defaultMemory(),
 		LogLevel: "info", LogFormat: "text", ShutdownTimeout: 30 * time.Second, UpgradeTimeout: 4 * time.Hour,
 		proxy: proxy.Options{
@@ -134,7 +134,7 @@ func (s *Settings) Flags(flags *pflag.FlagSet) {
 	flags.SortFlags = false
 	flags.Var(file.At(&s.File), "config", "YAML file of settings")
 	s.Origin.flags(flags, "origin", "origin-")
-	flags.Var(addressOrOff.At(&s.Listen), "listen", "address for viewers, or off for TLS alone")
+	flags.Var(addressOrOff.ListAt(&s.Listen), "listen", "addresses for viewers, or off for TLS alone")
 	s.TLS.flags(flags)
 	flags.Var(addressOrOff.At(&s.AdminListen), "admin-listen", "address for the dashboard, metrics and API, or off")
 	flags.Var(Secret.At(&s.AdminToken), "admin-token", "token for the admin listener; needed unless it is on loopback")
@@ -173,10 +173,14 @@ func (s *Settings) Flags(flags *pflag.FlagSet) {
 	flags.Var(Choice("text", "json").At(&s.LogFormat), "log-format", "format of the messages on standard error")
 }
 
-// Logger returns a logger to standard error.
-func (s *Settings) Logger() *slog.Logger {
-	var level slog.Level
+// Level returns the least severe level to log.
+func (s *Settings) Level() (level slog.Level) {
 	_ = level.UnmarshalText([]byte(s.LogLevel)) // the flag has checked it
+	return level
+}
+
+// Logger returns a logger to standard error, at a level that may change.
+func (s *Settings) Logger(level slog.Leveler) *slog.Logger {
 	if s.LogFormat == "json" {
 		return slog.New(slog.NewJSONHandler(os.Stderr, &slog.HandlerOptions{Level: level}))
 	}
@@ -198,7 +202,9 @@ func (s *Settings) Proxy() (proxy.Options, error) {
 	if host, _, _ := net.SplitHostPort(s.AdminListen); s.AdminListen != Off && s.AdminToken == "" && !IsLoopback(host) {
 		return opts, fmt.Errorf("admin-listen: %s can be reached from other machines, so set admin-token too, or use %s", s.AdminListen, DefaultAdmin)
 	}
-	if s.Listen == Off && !s.TLS.On() {
+	if len(s.Listen) == 0 || len(s.TLS.Listen) == 0 || len(s.Listen) > 1 && slices.Contains(s.Listen, Off) {
+		return opts, errors.New("listen and tls-listen each need one or more addresses; listen may instead be off alone")
+	} else if s.Listen[0] == Off && !s.TLS.On() {
 		return opts, errors.New("listen is off, so set tls-cert and tls-key, or acme-hosts")
 	} else if _, err := s.TLS.Certificates(); err != nil {
 		return opts, err

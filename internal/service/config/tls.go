@@ -15,7 +15,7 @@ import (
 
 // TLS holds the settings of the viewers' TLS listener.
 type TLS struct {
-	Listen string
+	Listen []string
 	// Certs and Keys are files, in pairs.
 	Certs, Keys []string
 	ACME        ACME
@@ -53,11 +53,11 @@ func defaultACMEStorage() string {
 }
 
 func (t *TLS) flags(flags *pflag.FlagSet) {
-	*t = TLS{Listen: ":8443", ACME: ACME{Directory: "https://acme-v02.api.letsencrypt.org/directory", Storage: defaultACMEStorage()}}
+	*t = TLS{Listen: []string{":8443"}, ACME: ACME{Directory: "https://acme-v02.api.letsencrypt.org/directory", Storage: defaultACMEStorage()}}
 	file := Text("FILE", nil)
 	flags.Var(file.RepeatedAt(&t.Certs), "tls-cert", "PEM certificate chain; with --tls-key, it turns on TLS and HTTP/2 for viewers; repeatable, and chosen by name")
 	flags.Var(file.RepeatedAt(&t.Keys), "tls-key", "PEM private key, one for each --tls-cert, in their order")
-	flags.Var(Address.At(&t.Listen), "tls-listen", "address for viewers over TLS")
+	flags.Var(Address.ListAt(&t.Listen), "tls-listen", "addresses for viewers over TLS")
 	flags.Var(acmeHost.ListAt(&t.ACME.Hosts), "acme-hosts", "get and renew certificates for these names, accepting the authority's terms")
 	flags.Var(Text("ADDRESS", nil).At(&t.ACME.Email), "acme-email", "contact for the authority's notices")
 	flags.Var(directoryURL.At(&t.ACME.Directory), "acme-directory", "the authority's ACME directory")

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net"
@@ -15,6 +16,7 @@ import (
 
 	"mproxy/diskstore"
 	"mproxy/internal/descriptors"
+	"mproxy/internal/rules"
 	"mproxy/internal/units"
 	"mproxy/proxy"
 )
@@ -64,7 +66,14 @@ type Listener struct{ Setting, Address string }
 
 // Listeners returns those that are not off.
 func (s *Settings) Listeners() []Listener {
-	all := []Listener{{"listen", s.Listen}, {"tls-listen", s.TLS.Listen}, {"admin-listen", s.AdminListen}}
+	var all []Listener
+	for _, address := range s.Listen {
+		all = append(all, Listener{"listen", address})
+	}
+	for _, address := range s.TLS.Listen {
+		all = append(all, Listener{"tls-listen", address})
+	}
+	all = append(all, Listener{"admin-listen", s.AdminListen})
 	return slices.DeleteFunc(all, func(l Listener) bool { return l.Address == Off || l.Setting == "tls-listen" && !s.TLS.On() })
 }
 
@@ -83,7 +92,20 @@ func isFolder(path string) bool {
 // Warnings returns what is likely to be a mistake, though serve would start.
 func (s *Settings) Warnings(flags *pflag.FlagSet, opts *proxy.Options, now time.Time) []string {
 	return slices.Concat(s.doubts, unknownVariables(flags), s.certificateWarnings(now), s.sizeWarnings(opts), diskWarnings(opts.Disks), s.ignored(flags), s.placeWarnings(opts),
-		connectionWarnings(opts, descriptors.Limit()), tokenWarnings(opts))
+		connectionWarnings(opts, descriptors.Limit()), tokenWarnings(opts), RuleWarnings(opts))
+}
+
+// RuleWarnings are those of Warnings that concern rules.
+func RuleWarnings(opts *proxy.Options) (warnings []string) {
+	var served []string
+	for _, o := range opts.Origins {
+		if !o.OnlyByRule {
+			served = append(append(served, cmp.Or(o.Host, "*")), o.OtherHosts...)
+		} else if !isChosen(&o, opts.Rules) {
+			warnings = append(warnings, "the origin "+o.URL+" is only-by-rule, and no rule chooses it")
+		}
+	}
+	return append(warnings, rules.Warnings(opts.Rules, served)...)
 }
 
 // unknownVariables leaves out those that the file refers to, and those that Kubernetes sets for a service named mproxy.

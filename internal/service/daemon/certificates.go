@@ -28,8 +28,8 @@ type certificates struct {
 	cache *certmagic.Cache
 }
 
-// newCertificates takes the listeners that an authority's challenges will reach. plain may be nil.
-func newCertificates(s *config.TLS, plain, secure net.Listener, log *slog.Logger) (*certificates, error) {
+// newCertificates takes the listeners that an authority's challenges will reach. plain may be empty.
+func newCertificates(s *config.TLS, plain, secure []net.Listener, log *slog.Logger) (*certificates, error) {
 	c := &certificates{}
 	files, err := s.Certificates()
 	if c.files.Store(&files); err != nil || len(s.ACME.Hosts) == 0 {
@@ -61,17 +61,17 @@ func newCertificates(s *config.TLS, plain, secure net.Listener, log *slog.Logger
 	// Told of ports that are in use, certmagic leaves the challenges to us.
 	issuer := certmagic.ACMEIssuer{
 		CA: s.ACME.Directory, Email: s.ACME.Email, Agreed: true, TrustedRoots: roots, Logger: quiet,
-		AltTLSALPNPort: portOf(secure), AltHTTPPort: portOf(plain), DisableHTTPChallenge: plain == nil,
+		AltTLSALPNPort: portOf(secure[0]), DisableHTTPChallenge: plain == nil,
 	}
-	issuer.ListenHost, _, _ = net.SplitHostPort(s.Listen)
+	if plain != nil {
+		issuer.AltHTTPPort = portOf(plain[0])
+	}
+	issuer.ListenHost, _, _ = net.SplitHostPort(s.Listen[0])
 	c.acme.Issuers = []certmagic.Issuer{certmagic.NewACMEIssuer(c.acme, issuer)}
 	return c, nil
 }
 
 func portOf(ln net.Listener) int {
-	if ln == nil {
-		return 0
-	}
 	return ln.Addr().(*net.TCPAddr).Port
 }
 

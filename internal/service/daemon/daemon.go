@@ -37,14 +37,15 @@ type Setup struct {
 type daemon struct {
 	setup        *Setup
 	log          *slog.Logger
+	level        slog.LevelVar
 	proxy        *proxy.Proxy
 	routes       *admin.Handler
 	admin        *http.Server
 	accessLog    logFile
 	certificates *certificates
 	sockets      *sockets
-	// Any of these may be nil.
-	plain, secure, operator net.Listener
+	// Any of these may be empty, and there is at most one for the operator.
+	plain, secure, operator []net.Listener
 	// failed gets the error of a listener that stops by itself.
 	failed chan error
 }
@@ -54,7 +55,9 @@ func Run(ctx context.Context, s *Setup, load func() (*Setup, error), version str
 	signals := make(chan os.Signal, 4)
 	signal.Notify(signals, syscall.SIGHUP, syscall.SIGUSR2)
 	defer signal.Stop(signals)
-	d := &daemon{setup: s, log: s.Logger(), failed: make(chan error, 4)}
+	d := &daemon{setup: s, failed: make(chan error, len(s.Listeners())+1)}
+	d.level.Set(s.Level())
+	d.log = s.Logger(&d.level)
 	slog.SetDefault(d.log) // for what libraries print
 	defer tuneCollector()()
 	keepToContainer(s.MemorySize)
@@ -131,27 +134,31 @@ func (d *daemon) open(ctx context.Context, version string) (err error) {
 		return errors.Join(err, d.proxy.Shutdown(ctx))
 	}
 	opts := admin.Options{Token: s.AdminToken, Pprof: s.Pprof, Version: version, Policy: s.Policy, Expiries: d.certificates.expiries}
-	for _, ln := range []net.Listener{d.plain, d.secure} {
-		if ln != nil {
-			opts.Listen = append(opts.Listen, ln.Addr().String())
-		}
+	for _, ln := range slices.Concat(d.plain, d.secure) {
+		opts.Listen = append(opts.Listen, ln.Addr().String())
 	}
 	d.routes = admin.New(d.proxy, opts)
 	d.admin = &http.Server{Handler: d.routes, ReadHeaderTimeout: 10 * time.Second, IdleTimeout: 2 * time.Minute}
 	return nil
 }
 
-// listen binds every address. The viewers' plain one is last, since scripts wait for it.
-func (d *daemon) listen() (err error) {
-	targets := map[string]*net.Listener{"listen": &d.plain, "tls-listen": &d.secure, "admin-listen": &d.operator}
+// listen binds every address. The viewers' first plain one is last, since scripts wait for it.
+func (d *daemon) listen() error {
+	targets := map[string]*[]net.Listener{"listen": &d.plain, "tls-listen": &d.secure, "admin-listen": &d.operator}
 	for _, l := range slices.Backward(d.setup.Listeners()) {
-		*targets[l.Setting], err = d.sockets.listen(l.Setting, l.Address)
+		ln, err := d.sockets.listen(l.Setting, l.Address)
 		if err != nil && l == (config.Listener{Setting: "admin-listen", Address: config.DefaultAdmin}) {
 			// A second proxy on one machine should start with nothing but another --listen.
 			d.log.Warn("serving without the dashboard and metrics; set --admin-listen to a free address", "error", err)
 		} else if err != nil {
 			return err
+		} else {
+			*targets[l.Setting] = slices.Insert(*targets[l.Setting], 0, ln)
 		}
+	}
+	for _, ln := range d.sockets.spare {
+		d.log.Warn("closing a socket from systemd, since listen, tls-listen and admin-listen do not have its address", "address", ln.Addr().String())
+		_ = ln.Close() // nothing has used it
 	}
 	return nil
 }
@@ -165,19 +172,25 @@ func (d *daemon) serve(ctx context.Context) {
 	}
 	d.routes.SetReady(true)
 	var fields []any
-	run := func(name string, ln net.Listener, serve func(net.Listener) error) {
-		if ln != nil {
-			fields = append(fields, name, ln.Addr().String())
+	run := func(name string, listeners []net.Listener, serve func(net.Listener) error) {
+		var addresses []string
+		for _, ln := range listeners {
+			addresses = append(addresses, ln.Addr().String())
 			go func() { d.failed <- serve(ln) }()
+		}
+		if addresses != nil {
+			fields = append(fields, name, strings.Join(addresses, ","))
 		}
 	}
 	run("listen", d.plain, d.proxy.Serve)
 	run("tls", d.secure, func(ln net.Listener) error { return d.proxy.ServeTLS(ln, d.certificates.config()) })
-	if d.operator != nil {
-		fields = append(fields, "dashboard", "http://"+d.operator.Addr().String()+"/")
-		go func() { d.failed <- d.admin.Serve(withReserve(d.operator)) }()
+	for _, ln := range d.operator {
+		fields = append(fields, "dashboard", "http://"+ln.Addr().String()+"/")
+		go func() { d.failed <- d.admin.Serve(withReserve(ln)) }()
 	}
-	run("relay", d.sockets.open[relayName], d.proxy.ServeRelayed)
+	if relay := d.sockets.open[relayName]; relay != nil {
+		run("relay", []net.Listener{relay}, d.proxy.ServeRelayed)
+	}
 	var folders []string
 	for _, disk := range s.Options.Disks {
 		folders = append(folders, disk.Path)

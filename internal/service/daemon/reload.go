@@ -9,7 +9,7 @@ import (
 )
 
 // reloadable matches the settings that a reload applies.
-var reloadable = regexp.MustCompile(`^(origin|jwt-|secure-link|edgeauth-|auth-request|ignore-query|ignore-path|disk-.*bandwidth|cors-origins|signing-keys|admin-token|media-lifetime|no-live-cap)`)
+var reloadable = regexp.MustCompile(`^(origin|jwt-|secure-link|edgeauth-|auth-request|ignore-query|ignore-path|disk-.*bandwidth|cors-origins|signing-keys|admin-token|media-lifetime|no-live-cap|log-level)`)
 
 func (d *daemon) reload(load func() (*Setup, error)) {
 	// The log is reopened even if the settings are bad, so that rotation never depends on them.
@@ -30,6 +30,7 @@ func (d *daemon) reload(load func() (*Setup, error)) {
 		d.log.Error("not reloaded; the old settings stay in force", "error", err)
 		return
 	}
+	d.level.Set(s.Level())
 	if s.AdminToken != "" || s.AdminListen == d.setup.AdminListen { // or the listener that stays would lose its token
 		d.routes.SetToken(s.AdminToken)
 	}

@@ -35,6 +35,8 @@ const (
 // sockets are the listeners of this process, by their settings and addresses.
 type sockets struct {
 	open, inherited map[string]net.Listener
+	// spare are those from systemd that no setting has taken yet.
+	spare []net.Listener
 	// ready is the pipe to the process before this, if there is one.
 	ready *os.File
 }
@@ -43,7 +45,9 @@ func inheritSockets() (*sockets, error) {
 	s := &sockets{open: map[string]net.Listener{}, inherited: map[string]net.Listener{}}
 	list, found := os.LookupEnv(inheritVariable)
 	if !found {
-		return s, nil
+		var err error
+		s.spare, err = systemdSockets()
+		return s, err
 	}
 	var names []string
 	if err := errors.Join(json.Unmarshal([]byte(list), &names), os.Unsetenv(inheritVariable)); err != nil {
@@ -65,10 +69,16 @@ func inheritSockets() (*sockets, error) {
 	return s, nil
 }
 
-// listen returns the inherited listener for a setting, or a new one.
+// listen returns the inherited listener for a setting's address, or systemd's, or a new one.
 func (s *sockets) listen(setting, address string) (ln net.Listener, err error) {
 	name := setting + "=" + address
+	for s.open[name] != nil { // Port 0 may be given twice.
+		name += "+"
+	}
 	if ln = s.inherited[name]; ln == nil {
+		ln = s.takeSpare(address)
+	}
+	if ln == nil {
 		if ln, err = net.Listen("tcp", address); err != nil {
 			return nil, fmt.Errorf("%s: %w", setting, err)
 		}
