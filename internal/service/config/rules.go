@@ -242,11 +242,12 @@ func (r *ruleReader) eachPair(key string, n *yaml.Node, separators string, read 
 // conditions reads query or header. All the names of a mapping must hold, and any item of a list.
 func (r *ruleReader) conditions(key string, n *yaml.Node) (all rules.Conditions, err error) {
 	err = r.eachPair(key, n, map[string]string{"query": "=", "header": ":="}[key], func(item, name, value *yaml.Node) error {
-		if n.Kind == yaml.SequenceNode && len(item.Content) > 2 {
+		switch {
+		case n.Kind == yaml.SequenceNode && len(item.Content) > 2:
 			return errors.New("an item of a list has one name; write a mapping without the list if all must hold")
-		} else if key == "header" && HeaderLine.check(name.Value+":") != nil || name.Value == "" {
+		case key == "header" && HeaderLine.check(name.Value+":") != nil || name.Value == "":
 			return errors.New(`write a name, "name=glob" for a parameter, or "Name: glob" for a header`)
-		} else if len(itemsOf(value)) == 0 {
+		case len(itemsOf(value)) == 0:
 			return fmt.Errorf("%s has an empty list", name.Value)
 		}
 		if n.Kind == yaml.MappingNode || all == nil {

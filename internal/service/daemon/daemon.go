@@ -147,12 +147,13 @@ func (d *daemon) listen() error {
 	targets := map[string]*[]net.Listener{"listen": &d.plain, "tls-listen": &d.secure, "admin-listen": &d.operator}
 	for _, l := range slices.Backward(d.setup.Listeners()) {
 		ln, err := d.sockets.listen(l.Setting, l.Address)
-		if err != nil && l == (config.Listener{Setting: "admin-listen", Address: config.DefaultAdmin}) {
+		switch {
+		case err != nil && l == config.Listener{Setting: "admin-listen", Address: config.DefaultAdmin}:
 			// A second proxy on one machine should start with nothing but another --listen.
 			d.log.Warn("serving without the dashboard and metrics; set --admin-listen to a free address", "error", err)
-		} else if err != nil {
+		case err != nil:
 			return err
-		} else {
+		default:
 			*targets[l.Setting] = slices.Insert(*targets[l.Setting], 0, ln)
 		}
 	}
