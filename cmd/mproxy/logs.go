@@ -30,6 +30,7 @@ type logFlags struct {
 	engine    config.Engine
 	engineSet *pflag.FlagSet
 	names     []string
+	file      string
 	logFormat string
 	mapping   []string
 	routing   string
@@ -53,6 +54,7 @@ func (l *logFlags) add(cmd *cobra.Command, defaults []string) {
 	flags.Var(config.Text("FORMAT", nil).At(&l.logFormat), "log-format", "an nginx log_format string, for a format that is not detected")
 	flags.Var(config.Text("FIELD=KEY", nil).ListAt(&l.mapping), "fields", "names in other JSON or CSV, such as time=when,url=req.path,size=sent; or the columns' numbers")
 	flags.Var(config.Choice(string(accesslog.DayFirst), string(accesslog.MonthFirst)).At(&l.dateOrder), "date-order", "how to read 01/02/2026, if the log does not show it")
+	flags.Var(config.Text("FILE", nil).At(&l.file), "config", "serve's YAML file, whose rules, key settings and segment patterns are applied to the logs")
 	l.engineSet = pflag.NewFlagSet("", pflag.ContinueOnError)
 	l.engineSet.SortFlags = false
 	l.engine.Flags(l.engineSet)
@@ -78,15 +80,16 @@ func (l *logFlags) withStudy(cmd *cobra.Command, paths []string, work func(*stud
 	}
 	reader.Order = accesslog.Order(l.dateOrder)
 	s, flags := &l.study, cmd.Flags()
-	s.Trace, err = load(cmd.Context(), paths, replay.Options{
-		Reader: reader, Rules: l.engine.Rules, Patterns: l.engine.Patterns, Stdin: cmd.InOrStdin(), Progress: progress(cmd, "reading"),
-	})
-	if err != nil {
+	opts := replay.Options{Reader: reader, Rules: l.engine.Rules, Patterns: l.engine.Patterns, Stdin: cmd.InOrStdin(), Progress: progress(cmd, "reading")}
+	if err := l.readConfig(cmd, &opts); err != nil {
+		return err
+	}
+	if s.Trace, err = load(cmd.Context(), paths, opts); err != nil {
 		return failed(err)
 	}
 	defer s.Trace.Close()
 	in := &s.Trace.Input
-	for _, warning := range in.Warnings {
+	for _, warning := range slices.Concat(in.Warnings, in.UnjudgedRules) {
 		fmt.Fprintln(cmd.ErrOrStderr(), "warning:", warning)
 	}
 	if s.WarmUp > 0 && s.WarmUp.Seconds() >= in.Seconds {
@@ -103,6 +106,35 @@ func (l *logFlags) withStudy(cmd *cobra.Command, paths []string, work func(*stud
 	return failed(work(s))
 }
 
+// readConfig adds what the configuration file says, if there is one. As in serve, a flag comes before the file.
+func (l *logFlags) readConfig(cmd *cobra.Command, opts *replay.Options) error {
+	if l.file == "" {
+		return nil
+	}
+	var file config.Settings
+	flags := pflag.NewFlagSet("", pflag.ContinueOnError)
+	file.Flags(flags)
+	if err := flags.Set("config", l.file); err != nil {
+		return err
+	} else if err := file.Load(flags); err != nil {
+		return err
+	}
+	opts.Config = &replay.Config{Rules: file.Rules, OneOrigin: file.Origin.URL != "" && len(file.Origins) == 0}
+	if !l.engineSet.Changed("ignore-query") {
+		opts.Rules.Ignore = file.Engine.Rules.Ignore
+	}
+	if !l.engineSet.Changed("ignore-path") {
+		opts.Rules.IgnorePath, opts.Config.PathsIgnored = file.Engine.Rules.IgnorePath, true
+	}
+	if !l.engineSet.Changed("segment-pattern") {
+		opts.Patterns = file.Engine.Patterns
+	}
+	if len(file.Origins) > 0 {
+		fmt.Fprintln(cmd.ErrOrStderr(), "warning: the settings under origins are not applied to a log, and each host counts as an origin of its own")
+	}
+	return nil
+}
+
 // load reads logs with the collector running often. Reading keeps few pointers, so that costs
 // less than touching fresh memory would. The replays then reuse what it has freed.
 func load(ctx context.Context, paths []string, opts replay.Options) (*replay.Trace, error) {
@@ -117,6 +149,9 @@ func load(ctx context.Context, paths []string, opts replay.Options) (*replay.Tra
 func (l *logFlags) serveFlags() (words []string) {
 	add := func(name, value string) {
 		words = append(words, "--"+name, syntax.Quote(value))
+	}
+	if l.file != "" {
+		add("config", l.file)
 	}
 	l.engineSet.VisitAll(func(f *pflag.Flag) {
 		switch {

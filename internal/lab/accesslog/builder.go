@@ -12,7 +12,8 @@ import (
 // builder turns the fields of a line into a Record.
 type builder struct {
 	row
-	dates dates
+	dates    dates
+	forRules bool
 	// The last time read, since lines often repeat it.
 	lastTime string
 	nanos    int64
@@ -79,6 +80,12 @@ func (b *builder) build(r *Record) skip {
 	b.readClient(r)
 	if f[fFile] != "" {
 		r.Place = b.readPlace()
+	}
+	if b.forRules || f[fPart] != "" {
+		r.Ruling = &Ruling{Address: withoutPort(f[fClient])}
+		if f.isOurs() {
+			r.Ruling.Ours, r.Ruling.Asked, r.Ruling.Part = true, f[fAsked], f[fPart]
+		}
 	}
 	return b.readSizes(r)
 }

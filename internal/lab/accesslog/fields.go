@@ -54,6 +54,9 @@ const (
 	fStep
 	fTrack
 	fDuration
+	// These are what rules did, in mproxy's own log.
+	fAsked
+	fPart
 	fieldCount
 )
 
@@ -110,6 +113,8 @@ var spellings = [fieldCount]string{
 	fStep:         "place.step",
 	fTrack:        "place.track",
 	fDuration:     "place.ms",
+	fAsked:        "asked",
+	fPart:         "part",
 }
 
 // containers are the keys that some formats put all their fields under.
@@ -203,6 +208,9 @@ func missing(columns []column) (lacked []field) {
 
 // fields holds a line's values. A missing one is empty.
 type fields [fieldCount]string
+
+// isOurs reports whether they are from a line of mproxy's own log.
+func (f *fields) isOurs() bool { return f[fKind] != "" && f[fViewer] != "" && f[fCache] != "" }
 
 // row gathers the values of a line. Of several for one field, that with the best name counts.
 type row struct {

@@ -49,7 +49,7 @@ func (j *jsonLines) split(line string, r *row) skip {
 	}
 	j.walk(gjson.Parse(text), &j.root, 1, r)
 	f := &r.fields
-	j.ours = f[fKind] != "" && f[fViewer] != "" && f[fCache] != ""
+	j.ours = f.isOurs()
 	if j.root.children["reqPath"] != nil { // Akamai encodes these once more, and may drop the slash
 		for _, which := range [...]field{fPath, fQuery} {
 			if decoded, err := url.PathUnescape(f[which]); err == nil {

@@ -14,6 +14,8 @@ const mostBlank, mostUnread = 16 << 20, 64 << 20
 type Reader struct {
 	// Order, if set, is that of dates which could be read either way.
 	Order Order
+	// ForRules gives every record a Ruling.
+	ForRules bool
 
 	words fieldNames
 	nginx *nginxFormat
@@ -65,6 +67,7 @@ func (r *Reader) Read(in io.Reader, emit func([]Record) error) (Summary, error) 
 		return Summary{}, err
 	}
 	chunks, p := chunker{in: unlist(text)}, newParser(combined{}, dates{})
+	p.builder.forRules = r.ForRules
 	var detected *trial
 	for done := false; !done; {
 		lines, err := chunks.next()
@@ -136,7 +139,7 @@ func (p *parser) parseLine(line string, ended bool, r *Record) skip {
 		return tooLong
 	}
 	_, isCombined := p.format.(combined)
-	if isCombined && ended && p.builder.spy == nil && p.builder.buildUsual(line, r) {
+	if isCombined && ended && p.builder.spy == nil && !p.builder.forRules && p.builder.buildUsual(line, r) {
 		return used
 	}
 	p.builder.reset()

@@ -21,6 +21,18 @@ type Record struct {
 	Flags    Flags
 	// Place is what a manifest said of it, if the log tells.
 	Place *segments.Place
+	// Ruling is set if the reader is ForRules, or if mproxy has logged a part of the cache.
+	Ruling *Ruling
+}
+
+// Ruling is what a line says that matters only to rules.
+type Ruling struct {
+	// Address is the client's, as it was logged.
+	Address string
+	// Ours is set for mproxy's own log, whose Target is a cache key. Asked is then the path before
+	// any rewrite, and Part the part of the cache.
+	Ours        bool
+	Asked, Part string
 }
 
 // Flags are what else a log says of a request.

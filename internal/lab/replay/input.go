@@ -28,6 +28,8 @@ type Input struct {
 	Skipped      map[string]int64  `json:"skipped"`
 	FirstSkipped map[string]string `json:"first_skipped"`
 	Warnings     []string          `json:"warnings,omitempty"`
+	// UnjudgedRules says what a replay leaves out of each rule.
+	UnjudgedRules []string `json:"unjudged_rules,omitempty"`
 	// Fields says which column was taken for what, in the first log of each format.
 	Fields []accesslog.Taken `json:"fields"`
 	// Patterns were learnt from how viewers move, and Tokens is set if their URLs seem to have some.

@@ -38,6 +38,8 @@ type Options struct {
 	Reader   *accesslog.Reader
 	Rules    segments.KeyRules
 	Patterns []*segments.Pattern
+	// Config, if set, has the rules of a configuration file.
+	Config *Config
 	// Stdin is read for the path "-".
 	Stdin    io.Reader
 	Progress sim.Progress
@@ -70,6 +72,8 @@ type loader struct {
 	names        names
 	listed       map[uint32]listing // by object
 	listedFiles  map[segments.ID]*segments.Place
+	said         map[uint32]*segments.Said // by object
+	ruler        *ruler
 	locations    map[string]bool
 	fractional   bool // some time has a fraction of a second
 	host         string
@@ -83,6 +87,9 @@ func Load(ctx context.Context, paths []string, opts Options) (*Trace, error) {
 	l.Input.Skipped, l.Input.FirstSkipped = map[string]int64{}, map[string]string{}
 	l.known.objects = &l.objects
 	defer l.lines.close()
+	if err := l.prepareRules(); err != nil {
+		return nil, err
+	}
 	sources, err := l.expand(paths)
 	if err != nil {
 		return nil, err
@@ -95,6 +102,7 @@ func Load(ctx context.Context, paths []string, opts Options) (*Trace, error) {
 	if err := l.lines.flush(); err != nil {
 		return nil, err
 	}
+	l.ruler.warn(&l.Input)
 	if l.Input.Used == 0 {
 		return nil, l.Input.nothingUsable()
 	}
@@ -148,6 +156,7 @@ func (l *loader) load(ctx context.Context, s *source) error {
 		return err
 	}
 	l.Input.addFile(s.name, summary)
+	l.ruler.countDropped(&l.Input, s.name)
 	return nil
 }
 
@@ -158,25 +167,35 @@ type entry struct {
 	key       string
 	size      int64
 	place     *segments.Place
+	said      *segments.Said
 }
 
 // entries does all that reads the text of some records, while the processor that parsed it still has it at hand.
 func (l *loader) entries(reused []entry, records []accesslog.Record) []entry {
 	const manyLocations = 1000
 	entries := slices.Grow(reused[:0], len(records))[:len(records)]
+	kept := 0
 	for i := range records {
-		r, e := &records[i], &entries[i]
+		r, e := &records[i], &entries[kept]
 		e.line = line{time: r.Time, client: r.Client.ID, bytes: r.Bytes, first: r.First, flags: r.Flags, exact: r.Client.Exact}
 		e.key, e.scope, e.size, e.place = r.Target, l.scopeOf(r.Host), r.Size, r.Place
-		if len(l.Rules.IgnorePath) > 0 || strings.IndexByte(e.key, '?') >= 0 {
-			e.key = l.Rules.Split(e.key).Key
+		if l.ruler == nil {
+			if len(l.Rules.IgnorePath) > 0 || strings.IndexByte(e.key, '?') >= 0 {
+				e.key = l.Rules.Split(e.key).Key
+			}
+			e.id = e.scope.With(segments.Hash(e.key))
+			if r.Ruling != nil {
+				e.id = e.scope.With(segments.Hash(e.key + partOf(r.Ruling)))
+			}
+		} else if !l.ruler.apply(r, e) {
+			continue
 		}
-		e.id = e.scope.With(segments.Hash(e.key))
+		kept++
 		if r.Location != "" && !l.locations[r.Location] && len(l.locations) < manyLocations {
 			l.locations[strings.Clone(r.Location)] = true
 		}
 	}
-	return entries
+	return entries[:kept]
 }
 
 // addAll files some entries. It works in passes, since a loop that does nothing but
@@ -194,6 +213,9 @@ func (l *loader) addAll(entries []entry, s *source) {
 		o.measure(e)
 		if isNew {
 			o.position = l.names.add(e.scope, e.key)
+			if e.said != nil {
+				l.said[number] = e.said
+			}
 		}
 		if e.place != nil {
 			l.list(number, e.scope, e.place)

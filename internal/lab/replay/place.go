@@ -100,13 +100,19 @@ func (p *placer) inBlocks(l *line, o *object, key string, numbered bool) bool {
 // locate places an object on its first request.
 func (p *placer) locate(l *line, o *object) {
 	scope, key := p.names.at(o.position)
-	place := p.index.Locate(scope, key)
-	if len(p.unordered) > 0 && place.File != 0 {
+	var place segments.Place
+	said := p.said[l.object]
+	if said == nil {
+		place = p.index.Locate(scope, key)
+	} else {
+		place = p.index.Place(new(p.index.NameAs(scope, key, said)))
+	}
+	if len(p.unordered) > 0 && place.File != 0 && !isPlacedBy(said) {
 		if _, shape := shapeOf(syntax.Path(key)); p.unordered[shape] {
 			place.File, place.Title = 0, 0
 		}
 	}
-	if listed, ok := p.listed[l.object]; ok && !p.inBlocks(l, o, key, true) {
+	if listed, ok := p.listed[l.object]; ok && !isPlacedBy(said) && (said == nil || !said.HasKind || said.Kind == segments.Media) && !p.inBlocks(l, o, key, true) {
 		place = *listed.file
 		place.Position = listed.position
 	} else if place.Kind != segments.Playlist && p.inBlocks(l, o, key, place.File != 0) {
@@ -114,6 +120,9 @@ func (p *placer) locate(l *line, o *object) {
 		place.Title = cmp.Or(place.Title, scope.With(segments.Hash(place.TitleName)))
 		place = place.Block(0, 0)
 		place.Count = inBlocks
+	}
+	if said != nil && said.Title != "" {
+		place.TitleName, place.Title = said.Title, scope.With(segments.Hash(said.Title))
 	}
 	id := place.File
 	if id == 0 { // objects that stand alone share one entry for each kind

@@ -118,7 +118,7 @@ func (l *loader) countSteps() map[string]*steps {
 		scope, key := l.names.at(l.objects.at(line.object).position)
 		place := index.Locate(scope, key)
 		_, listed := l.listed[line.object]
-		if listed || !strings.HasPrefix(key, "/") || place.Kind != segments.Media && place.Kind != segments.Other {
+		if listed || isPlacedBy(l.said[line.object]) || !strings.HasPrefix(key, "/") || place.Kind != segments.Media && place.Kind != segments.Other {
 			continue
 		}
 		_, shape := shapeOf(syntax.Path(key))
