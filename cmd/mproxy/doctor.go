@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"net/url"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -22,7 +23,7 @@ func doctorCommand() *cobra.Command {
 		Use:   "doctor URL",
 		Short: "Play a title from its origin, and say what would cost hits",
 		Long: "Doctor plays a few segments of a playlist, an MPD or a video file as two viewers. It says what would cost\n" +
-			"hits and which setting mends it, and then tries those settings on a cache of its own, in memory.",
+			"hits and which rule or setting mends it, and then tries those on a cache of its own, in memory.",
 		Example: "  mproxy doctor https://video.example.com/films/up/master.m3u8",
 		Args:    cobra.ExactArgs(1),
 	}
@@ -76,11 +77,18 @@ func printDiagnosis(out io.Writer, r *doctor.Report, sawPlayers bool) {
 		}
 		fmt.Fprintln(out)
 	}
-	fmt.Fprintf(out, "In a trial, a second viewer of this same link got %d of %d segments from the cache", r.Hits, r.Segments)
-	if r.MendedHits != r.Hits {
-		fmt.Fprintf(out, ", and %d with these flags", r.MendedHits)
+	if r.Rules != "" {
+		fmt.Fprintf(out, "Put this in mproxy.yaml. Only this title was tried, so widen each path to the titles that are served alike.\n\n%s\n", r.Rules)
 	}
-	fmt.Fprintf(out, ".\n\n  mproxy serve %s\n", syntax.CommandLine(r.Serve...))
+	fmt.Fprintf(out, "In a trial, a second viewer of this same link got %d of %d segments from the cache, and %d of %d manifests.\n", r.Hits, r.Segments, r.ManifestHits, r.Manifests)
+	if r.Rules != "" || r.MendedHits != r.Hits {
+		fmt.Fprintf(out, "With these mends, that became %d and %d.\n", r.MendedHits, r.MendedManifestHits)
+	}
+	serve := r.Serve
+	if r.Rules != "" {
+		serve = append(slices.Clone(serve), "--config", "mproxy.yaml")
+	}
+	fmt.Fprintf(out, "\n  mproxy serve %s\n", syntax.CommandLine(serve...))
 	if !sawPlayers {
 		fmt.Fprint(out, "\nThe origin cannot tell whether your players send no-cache. To learn that from a running proxy, add --admin HOST:PORT.\n")
 	}

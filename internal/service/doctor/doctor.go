@@ -36,9 +36,14 @@ type Report struct {
 	Findings  []Finding `json:"findings"`
 	// Serve is the arguments of serve with the findings' flags, but for the origin's headers and keys.
 	Serve []string `json:"serve"`
-	// Hits are the segments that a second viewer got from a trial proxy without those flags, and MendedHits with them.
+	// Rules has all the findings' rules, as YAML for a configuration file.
+	Rules string `json:"rules,omitempty"`
+	// Hits are the segments that a second viewer got from a trial proxy without the mends, and MendedHits with them.
 	Hits       int `json:"hits"`
 	MendedHits int `json:"mended_hits"`
+	// ManifestHits and MendedManifestHits are the same for manifests.
+	ManifestHits       int `json:"manifest_hits"`
+	MendedManifestHits int `json:"mended_manifest_hits"`
 }
 
 // Examine plays the start of a title as two viewers, first directly and then through a proxy of its own.
@@ -73,21 +78,30 @@ func Examine(ctx context.Context, start *url.URL, opts Options) (*Report, error)
 	if opts.Status != nil {
 		r.Findings = append(r.Findings, refreshes(opts.Status.Refreshes, opts.Status.Requests)...)
 	}
-	bare := len(r.Serve)
+	// The second trial has the rules, and flags only for what no rule can mend.
+	mends := slices.Concat(r.Serve, opts.Flags)
+	bare := len(mends)
 	for _, f := range r.Findings {
-		r.Serve = append(r.Serve, f.Flags...)
+		r.Serve, r.Rules = append(r.Serve, f.Flags...), r.Rules+f.Rule
+		if f.Rule == "" {
+			mends = append(mends, f.Flags...)
+		}
 	}
-	r.Hits, err = try(ctx, start, plain)
+	r.Hits, r.ManifestHits, err = e.try(ctx, plain)
 	if err == nil && len(r.Findings) == 0 && r.Hits < r.Segments && !r.Live {
 		r.Findings = []Finding{{Kind: "unexplained", Problem: "A second viewer still missed, for no reason that doctor knows.",
 			Mend: "Play the title through mproxy, and ask mproxy explain about a segment that misses."}}
 	}
-	if r.MendedHits = r.Hits; err != nil || len(r.Serve) == bare {
+	if r.MendedHits, r.MendedManifestHits = r.Hits, r.ManifestHits; err != nil || len(mends) == bare && r.Rules == "" {
 		return r, err
 	}
-	mended, err := trialOptions(slices.Concat(r.Serve, opts.Flags))
+	mended, err := trialOptions(mends)
+	if err == nil && r.Rules != "" {
+		mended.Rules, err = config.ParseRules(r.Rules)
+		r.Rules = "rules:\n" + r.Rules
+	}
 	if err == nil {
-		r.MendedHits, err = try(ctx, start, mended)
+		r.MendedHits, r.MendedManifestHits, err = e.try(ctx, mended)
 	}
 	return r, err
 }
@@ -103,6 +117,7 @@ func gather(ctx context.Context, start *url.URL, arrive func() *viewer) (e *evid
 	}
 	ranged, _ := first.get(ctx, e.one.media[len(e.one.media)-1].asked.String(), 1, 16) // a refusal is an answer
 	e.rangeStatus = ranged.status
+	e.probe(ctx, first, arrive)
 	return e, nil
 }
 
@@ -119,31 +134,40 @@ func trialOptions(args []string) (proxy.Options, error) {
 	return opts, err
 }
 
-// try returns how many segments a later viewer gets from the cache.
-func try(ctx context.Context, start *url.URL, opts proxy.Options) (hits int, err error) {
+// try returns how many segments and manifests a later viewer gets from the cache.
+func (e *evidence) try(ctx context.Context, opts proxy.Options) (media, manifests int, err error) {
 	p, err := proxy.New(opts)
 	if err != nil {
-		return 0, err
+		return 0, 0, err
 	}
 	defer func() { err = errors.Join(err, p.Shutdown(ctx)) }()
 	ln, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
-		return 0, err
+		return 0, 0, err
 	}
 	go func() { _ = p.Serve(ln) }() // it ends with Shutdown
-	through := *start
+	through := *e.start
 	through.Scheme, through.Host = "http", ln.Addr().String()
 	var played *playback
-	for range 3 { // The second playback may be spent on second opinions.
-		if played, err = newViewer(&through, nil, opts.Origins[0].TLS).play(ctx, through.String(), played); err != nil {
-			return 0, ctx.Err() // a title that does not play gets no hits
+	for i := range 3 { // The second playback may be spent on second opinions.
+		v := newViewer(&through, nil, opts.Origins[0].TLS)
+		v.differ(slices.Concat(e.manifests.vary, e.media.vary), i)
+		if played, err = v.play(ctx, through.String(), played); err != nil {
+			return 0, 0, ctx.Err() // a title that does not play gets no hits
+		}
+		if i > 0 { // A live one may expire between any two viewers.
+			manifests = max(manifests, countHits(played.manifests, through.Host))
 		}
 	}
-	for _, f := range played.media {
+	return countHits(played.media, through.Host), manifests, nil
+}
+
+func countHits(fetches []fetch, proxyHost string) (hits int) {
+	for _, f := range fetches {
 		members := strings.Split(f.header.Get("Cache-Status"), ",")
-		if f.URL.Host == through.Host && strings.Contains(members[len(members)-1], "mproxy; hit") {
+		if f.URL.Host == proxyHost && strings.Contains(members[len(members)-1], "mproxy; hit") {
 			hits++
 		}
 	}
-	return hits, nil
+	return hits
 }

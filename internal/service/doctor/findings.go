@@ -8,11 +8,8 @@ import (
 	"regexp"
 	"slices"
 	"strings"
-	"time"
 
-	"mproxy/internal/httpcache"
 	"mproxy/internal/syntax"
-	"mproxy/internal/units"
 	"mproxy/segments"
 )
 
@@ -23,17 +20,24 @@ type Finding struct {
 	Mend    string `json:"mend"`
 	// Flags are the mend as arguments of serve, if it has any.
 	Flags []string `json:"flags,omitempty"`
+	// Rule is the mend as items of the YAML list of rules, if a rule can do it. It then takes the place of Flags.
+	Rule string `json:"rule,omitempty"`
 }
 
 // evidence is two viewers' playbacks, and the answer to a request for a range.
 type evidence struct {
-	start       *url.URL
-	one, other  *playback
-	rangeStatus int
+	start            *url.URL
+	one, other       *playback
+	rangeStatus      int
+	manifests, media group
+	// cookieless is set if the title plays without cookies.
+	cookieless bool
+	// repeats are the responses to several requests for one segment.
+	repeats []fetch
 }
 
 func (e *evidence) findings() []Finding {
-	return slices.Concat(e.redirects(), e.queryTokens(), e.startToken(), e.pathTokens(), e.absoluteURLs(), e.cookies(), e.lifetimes(), e.validators(), e.ranges(), e.names())
+	return slices.Concat(e.redirects(), e.queryTokens(), e.startToken(), e.pathTokens(), e.absoluteURLs(), e.cookies(), e.varies(), e.lifetimes(), e.manifestLifetimes(), e.validators(), e.ranges(), e.names())
 }
 
 func (p *playback) all() []fetch { return slices.Concat(p.manifests, p.media) }
@@ -58,7 +62,7 @@ func (e *evidence) redirects() []Finding {
 	}
 	list := strings.Join(slices.Sorted(maps.Keys(hosts)), ",")
 	return []Finding{{"redirects", "The origin redirects to " + list + ", so players would leave the proxy.",
-		"Have mproxy follow the redirects, or make that host the origin.", []string{"--origin-follow-redirects", list}}}
+		"Have mproxy follow the redirects, or make that host the origin.", []string{"--origin-follow-redirects", list}, ""}}
 }
 
 const unchecked = " A hit then skips the origin's check of it, so check it at the proxy, with jwt-keys, secure-link, edgeauth-keys or auth-request."
@@ -79,7 +83,8 @@ func (e *evidence) queryTokens() []Finding {
 	}
 	list := strings.Join(slices.Sorted(maps.Keys(names)), ",")
 	return []Finding{{"query-token", "The segments' URLs carry what looks like a token or a session (" + list + "), so each viewer would get a copy of their own.",
-		"If it does not choose the content, leave it out of the cache key." + unchecked, []string{"--ignore-query", list}}}
+		"If it does not choose the content, leave it out of the cache key." + unchecked, []string{"--ignore-query", list},
+		e.segmentRule("query-token", "ignore-query: "+yamlList(strings.Split(list, ",")))}}
 }
 
 // startToken is for one that the segments do not repeat.
@@ -104,6 +109,7 @@ func looksLikeToken(name, value string) bool {
 var tokenFolder = regexp.MustCompile(`(?i)^eyJ|(token|hmac|hdnt[sl]|exp|sig|session)\w*(=|%3D)`)
 
 func (e *evidence) pathTokens() (found []Finding) {
+	var patterns []string
 	for _, pair := range e.pairs()[:min(len(e.pairs()), 1)] {
 		one, other := strings.Split(pair[0].EscapedPath(), "/"), strings.Split(pair[1].EscapedPath(), "/")
 		for i := min(len(one), len(other)) - 2; i > 0; i-- { // from the right, so that each leaves the next where it was
@@ -113,7 +119,9 @@ func (e *evidence) pathTokens() (found []Finding) {
 			// Only this title is known, so the pattern must not take a folder from any other.
 			pattern := fmt.Sprintf("^%s(/[^/]{%d,})/", strings.Repeat("/[^/]*", i-1), min(len(one[i]), len(other[i]), 20))
 			found = append(found, Finding{"path-token", fmt.Sprintf("Folder %d of the segments' paths looks like a token or a session, so each viewer would get a copy of their own.", i),
-				"Leave it out of the cache key, once you are sure that the pattern matches no title's name." + unchecked, []string{"--ignore-path", pattern}})
+				"Leave it out of the cache key, once you are sure that the pattern matches no title's name." + unchecked, []string{"--ignore-path", pattern}, ""})
+			patterns = append(patterns, pattern) // The last rule wins, so it repeats the others.
+			found[len(found)-1].Rule = e.segmentRule(fmt.Sprint("path-token-", i), "ignore-path: "+yamlList(patterns))
 		}
 	}
 	return found
@@ -130,7 +138,7 @@ func (e *evidence) absoluteURLs() (found []Finding) {
 	}
 	if own {
 		found = append(found, Finding{"absolute-urls", "The manifests name the origin in absolute URLs, so players would go round the proxy.",
-			"Have mproxy point them at itself.", []string{"--rewrite-urls"}})
+			"Have mproxy point them at itself.", []string{"--rewrite-urls"}, ""})
 	}
 	all := e.one.all()
 	for i, f := range all {
@@ -140,63 +148,6 @@ func (e *evidence) absoluteURLs() (found []Finding) {
 		}
 	}
 	return found
-}
-
-// steadyField matches those that most viewers send alike.
-var steadyField = regexp.MustCompile(`(?i)^(accept(-encoding)?|access-control-.*|origin|range)$`)
-
-func (e *evidence) cookies() (found []Finding) {
-	if slices.ContainsFunc(e.one.manifests, func(f fetch) bool { return f.header.Get("Set-Cookie") != "" }) {
-		found = append(found, Finding{Kind: "cookies", Problem: "A manifest sets a cookie, so each request for it goes to the origin.",
-			Mend: "Have the origin set its cookies on a page, and not on manifests."})
-	} else if slices.ContainsFunc(e.one.media, func(f fetch) bool { return f.header.Get("Set-Cookie") != "" }) {
-		found = append(found, Finding{Kind: "cookies", Problem: "Segments set a cookie. They are still cached, but a viewer who gets a hit gets no cookie.",
-			Mend: "Nothing, unless the origin needs the cookie; then have it set on a page."})
-	}
-	for _, name := range httpcache.VaryNames(e.one.media[0].header) {
-		if !steadyField.MatchString(name) {
-			found = append(found, Finding{Kind: "vary", Problem: "Segments vary on " + name + ", so viewers would seldom share a copy.", Mend: "Take it out of Vary at the origin."})
-		}
-	}
-	return found
-}
-
-func judge(f fetch) httpcache.Verdict {
-	return httpcache.Judge(httpcache.Exchange{Response: f.header, Status: f.status, Requested: time.Now(), Received: time.Now()})
-}
-
-func (e *evidence) lifetimes() (found []Finding) {
-	short := time.Hour
-	if e.one.live {
-		short = 10 * time.Second
-	}
-	switch v := judge(e.one.media[0]); {
-	case v.Forbidden && !slices.Contains(httpcache.VaryNames(e.one.media[0].header), "*"):
-		found = append(found, Finding{Kind: "lifetime", Problem: "Segments are marked private or no-store, so they are never cached.",
-			Mend: "Change Cache-Control at the origin. No setting overrides it."})
-	case v.Explicit && v.Lifetime < short:
-		found = append(found, Finding{"lifetime", "The origin gives segments a lifetime of " + units.Duration(v.Lifetime) + " (max-age, no-cache or Expires), so it would be asked about each again and again.",
-			"If a segment never changes under its name, override the lifetime.", []string{"--origin-override-lifetime"}})
-	}
-	if slices.ContainsFunc(e.one.manifests, func(f fetch) bool { return judge(f).Forbidden }) && len(e.queryTokens())+len(e.pathTokens()) == 0 {
-		found = append(found, Finding{Kind: "manifest-lifetime", Problem: "A manifest is marked private or no-store, so each request for it goes to the origin.",
-			Mend: "If it is the same for all viewers, give it a lifetime at the origin, even of one second."})
-	}
-	return found
-}
-
-func (e *evidence) validators() []Finding {
-	one, other := e.one.media[0].header, e.other.media[0].header
-	switch {
-	case one.Get("Etag") == "" && one.Get("Last-Modified") == "":
-		return []Finding{{Kind: "validators", Problem: "Segments have no validator, so a stale one is fetched whole again, and a large file cannot be cached in parts.",
-			Mend: "Have the origin send ETag or Last-Modified. Meanwhile, a longer media-lifetime helps."}}
-	case len(e.pairs()) > 0 && one.Get("Etag") != other.Get("Etag") && one.Get("Last-Modified") != other.Get("Last-Modified"),
-		len(e.pairs()) > 0 && one.Get("Etag") != other.Get("Etag") && one.Get("Last-Modified") == "":
-		return []Finding{{Kind: "validators", Problem: "One segment came with different validators on two requests, so it would be fetched whole whenever it is stale.",
-			Mend: "Give all of the origin's servers the same ETag for the same file."}}
-	}
-	return nil
 }
 
 func (e *evidence) ranges() []Finding {
@@ -236,5 +187,5 @@ func refreshes(refreshing, requests int64) []Finding {
 		return nil
 	}
 	return []Finding{{"no-cache", fmt.Sprintf("Players sent no-cache or max-age=0 in %d of %d requests, each of which had to ask the origin.", refreshing, requests),
-		"Disregard it. A browser sends it while its developer tools disable the cache.", []string{"--ignore-client-refresh"}}}
+		"Disregard it. A browser sends it while its developer tools disable the cache.", []string{"--ignore-client-refresh"}, ""}}
 }

@@ -3,6 +3,7 @@ package doctor
 import (
 	"cmp"
 	"context"
+	"crypto/sha256"
 	"crypto/tls"
 	"errors"
 	"fmt"
@@ -30,6 +31,9 @@ type fetch struct {
 	status     int
 	header     http.Header
 	body       []byte
+	// sum is the body's hash, and span what was asked for, as an offset and a length.
+	sum  [sha256.Size]byte
+	span [2]int64
 }
 
 // playback is what one viewer fetched: the manifests down to one rendition, and a few of its segments.
@@ -39,6 +43,8 @@ type playback struct {
 	listed []segments.Segment
 	first  int64
 	live   bool
+	// refresh is how often a live manifest may change.
+	refresh time.Duration
 }
 
 // viewer has its own cookies. It sends header only to the host that it starts from.
@@ -98,6 +104,7 @@ func (v *viewer) get(ctx context.Context, address string, offset, length int64) 
 	if err != nil {
 		return f, fmt.Errorf("%s did not arrive whole, or never ends: %w", name, err)
 	}
+	f.sum, f.span = sha256.Sum256(f.body), [2]int64{offset, length}
 	return f, nil
 }
 
@@ -128,7 +135,7 @@ func (v *viewer) play(ctx context.Context, address string, like *playback) (*pla
 		case len(m.Renditions) == 0 || len(m.Renditions[0].Segments) == 0:
 			return nil, fmt.Errorf("%q lists no segments", f.URL.Path)
 		default:
-			p.listed, p.live = m.Renditions[0].Segments, m.Live
+			p.listed, p.live, p.refresh = m.Renditions[0].Segments, m.Live, m.Refresh
 		}
 	}
 	return p, v.playSegments(ctx, p, like)
