@@ -61,7 +61,7 @@ func TestDoctorProposesARuleOnlyForWhatViewersShare(t *testing.T) {
 		want string
 	}{
 		"no-cache":                    {ailing{playlistFields: noCache, live: true}, "[manifest-lifetime+] 0>1 3>3"},
-		"a needless Vary":             {ailing{playlistFields: vary, segmentFields: vary}, "[vary+ vary+] 0>1 0>3"},
+		"a needless Vary":             {ailing{playlistFields: vary + "Cache-Control: max-age=60", segmentFields: vary}, "[vary+ vary+] 0>1 0>3"},
 		"a balancer's cookie":         {ailing{playlistFields: cookie, segmentFields: cookie}, "[cookies+] 0>1 3>3"},
 		"ETags by node":               {ailing{segmentFields: `Etag: "{n}"`}, "[validators+] 1>1 3>3"},
 		"all at once":                 {ailing{playlistFields: noCache + cookie + vary, segmentFields: cookie + vary}, "[cookies+ vary+ vary+ manifest-lifetime+] 0>1 0>3"},

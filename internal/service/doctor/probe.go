@@ -68,7 +68,7 @@ func (g *group) compare(ctx context.Context, sample []fetch, first *viewer, arri
 	g.alike = !slices.Contains(g.vary, "Authorization")
 	for i := 0; i < len(userAgents) && g.alike; i++ {
 		other := arrive()
-		other.differ(g.vary, i)
+		other.differ(append(slices.Clone(g.vary), "User-Agent"), i)
 		g.alike = !slices.ContainsFunc(sample, func(f fetch) bool { return !getAlike(ctx, f, first, other) })
 	}
 }
@@ -98,13 +98,13 @@ var userAgents = []string{
 	"Mozilla/5.0 (Windows NT 10.0; Win64; x64; rv:120.0) Gecko/20100101 Firefox/120.0",
 }
 
-// differ gives the nth of three viewers its own User-Agent, and its own values for some fields. The operator's fields stay.
+// differ gives the nth of three viewers its own values for some fields. The operator's fields stay.
 func (v *viewer) differ(names []string, n int) {
 	if v.header = v.header.Clone(); v.header == nil {
 		v.header = http.Header{}
 	}
 	values := map[string]string{"User-Agent": userAgents[n], "Accept-Language": []string{"en", "de", "ja"}[n]}
-	for _, name := range append(slices.Clone(names), "User-Agent") {
+	for _, name := range names {
 		value, known := values[name]
 		if !known {
 			value = fmt.Sprint("viewer=", n)
