@@ -118,7 +118,7 @@ func (e *example) costs(want int64, targets ...string) {
 	fixture.Equal(e, fmt.Sprint("fetches for ", targets), e.fetches.Load()-before, want)
 }
 
-const pastASecond = 1100 * time.Millisecond
+const pastExpiry = 1100 * time.Millisecond
 
 // effects checks each example, by its heading.
 var effects = map[string]func(*example){
@@ -128,13 +128,13 @@ var effects = map[string]func(*example){
 	},
 	"One lifetime for playlists and another for segments": func(e *example) {
 		e.costs(2, "/uncached/s1.ts", "/uncached/v.m3u8", "/uncached/v.m3u8")
-		time.Sleep(pastASecond)
+		time.Sleep(pastExpiry)
 		e.costs(0, "/uncached/s1.ts")
 		e.costs(1, "/uncached/v.m3u8")
 	},
 	"A lifetime for errors": func(e *example) {
 		e.status(404, "GET /gone/s1.ts")
-		time.Sleep(pastASecond)
+		time.Sleep(pastExpiry)
 		e.costs(0, "/gone/s1.ts")
 	},
 	"A header that says HIT or MISS": func(e *example) {
@@ -156,7 +156,7 @@ var effects = map[string]func(*example){
 	"Serve stale": func(e *example) {
 		e.costs(1, "/uncached/v.m3u8")
 		e.failing.Store(true)
-		time.Sleep(pastASecond)
+		time.Sleep(pastExpiry)
 		e.status(200, "GET /uncached/v.m3u8")
 		fixture.Equal(e, "the origin was tried", e.fetches.Load() > 1, true)
 	},
