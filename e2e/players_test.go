@@ -116,20 +116,24 @@ func TestFilmBehindTwoOriginsPlays(t *testing.T) {
 	type setting struct {
 		player string
 		nodes  [2]node
+		rules  string
 	}
 	film, modified := makeFilm(t), time.Now().Add(-time.Hour)
 	tags := [2]node{{modified, `etag off; add_header ETag '"a"';`}, {modified, `etag off; add_header ETag '"b"';`}}
 	// Nothing shows that the nodes of either pair hold one version. VLC seeks with If-Match, so it cannot play them even directly.
 	dates := [2]node{{modified, ""}, {modified.Add(time.Minute), ""}}
 	together(t, map[string]setting{
-		"ETags differ, mpv": {"mpv", tags},
-		"dates differ, mpv": {"mpv", dates},
+		"ETags differ, mpv":            {"mpv", tags, ""},
+		"ETags differ, VLC, by a rule": {"VLC", tags, "{etags-differ: true}"},
+		"dates differ, mpv":            {"mpv", dates, ""},
 	}, func(t *testing.T, c setting) {
 		a, b := serveFilm(t, film, c.nodes[0].modified, c.nodes[0].directives), serveFilm(t, film, c.nodes[1].modified, c.nodes[1].directives)
 		balancer := keep(t, fixture.Must(rig.Nginx(t.TempDir(),
 			fmt.Sprintf("upstream nodes { zone turns 64k; server %s; server %s; }", a.Address, b.Address),
 			"location / { proxy_pass http://nodes; proxy_buffering off; }")))
-		url := serve(t, balancer.URL()).URL() + "/film.mp4"
+		settings := filepath.Join(t.TempDir(), "c.yaml")
+		fixture.Check(t, os.WriteFile(settings, []byte("rules: ["+c.rules+"]"), 0o600))
+		url := serve(t, balancer.URL(), "--config", settings).URL() + "/film.mp4"
 		desktopPlayers[c.player].seekAround(t, url)
 		body, err := getContent(url)
 		fixture.Check(t, err)

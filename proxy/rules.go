@@ -21,13 +21,23 @@ import (
 
 // This file applies the rules that act before the cache is looked at.
 
-// These are the parts of a rule. docs/rules.md describes each key.
+// Rule gives some settings to the requests that it matches. docs/rules.md describes each key.
+type Rule = rules.Rule
+
+// These are the parts of a rule.
 type (
-	Rule            = rules.Rule
-	Match           = rules.Match
-	Settings        = rules.Settings
-	Field           = rules.Field
+	// Match selects requests.
+	Match = rules.Match
+	// Field is a header field, whose value may have placeholders.
+	Field = rules.Field
+	// Optional is a setting that a rule may leave as it is.
 	Optional[T any] = rules.Optional[T]
+	// Answer is a fixed reply.
+	Answer = rules.Answer
+	// Rate is a number of requests in a time.
+	Rate = rules.Rate
+	// StatusRange includes both its ends.
+	StatusRange = rules.StatusRange
 )
 
 // To returns a rule's setting that has a value.
