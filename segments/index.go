@@ -66,6 +66,9 @@ type file struct {
 
 	playlist *playlist // the latest to list it
 	streamed bool      // it has been live
+	shared   bool      // playlists of several titles have listed it
+	// wasShared holds the names that were shared in its previous listing, so that a reload does not claim them.
+	wasShared map[ID]bool
 	// lastWhole is when the last listed segment was whole. If byClock is set, each is whole at its time, listed or not.
 	lastWhole time.Time
 	byClock   bool
@@ -75,6 +78,7 @@ type listing struct {
 	file     *file
 	kind     Kind
 	alone    bool // the URL is the whole rendition, or no part of the sequence
+	shared   bool // playlists of several titles have listed the URL
 	position int64
 }
 
@@ -246,7 +250,24 @@ func (x *Index) unlist(f *file) {
 		}
 	}
 	x.indexed -= f.cost
-	f.names, f.order, f.cost, f.digest = nil, nil, 0, 0
+	f.names, f.order, f.cost, f.digest, f.wasShared = nil, nil, 0, 0, nil
+}
+
+// unlistForReload is unlist for a file that is about to be listed again. It remembers which URLs were shared.
+func (x *Index) unlistForReload(f *file) {
+	const nameCost = 32
+	var shared map[ID]bool
+	for _, name := range f.names {
+		if x.listed[name].shared {
+			if shared == nil {
+				shared = map[ID]bool{}
+			}
+			shared[name] = true
+		}
+	}
+	x.unlist(f)
+	f.wasShared = shared
+	x.charge(f, nameCost*len(shared))
 }
 
 // stepLearner finds the gap between a file's neighbouring positions: 1 for

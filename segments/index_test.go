@@ -207,3 +207,30 @@ func TestViewersOfWholeFiles(t *testing.T) {
 		}
 	}
 }
+
+func TestASegmentOfSeveralTitlesIsInNoneOfTheirFamilies(t *testing.T) {
+	// The index lists a short playlist's URLs one by one, and infers those of a long one.
+	playlist := func(count int, end string) (text string) {
+		for _, name := range []string{"/ads/x", "s"} {
+			for n := range count {
+				text += fmt.Sprintf("#EXTINF:4,\n%s%d.ts\n", name, n+1)
+			}
+		}
+		return "#EXT-X-TARGETDURATION:4\n" + text + end
+	}
+	for _, end := range []string{"#EXT-X-ENDLIST\n", ""} {
+		for _, counts := range [][2]int{{1, 1}, {8, 8}, {1, 8}, {8, 1}} {
+			x, what := segments.NewIndex(segments.IndexOptions{}), fmt.Sprint(counts, end)
+			same := func(a, b string) bool { return x.Family(0, a) == x.Family(0, b) }
+			learnText(x, "/a/m.m3u8", "#EXT-X-STREAM-INF:BANDWIDTH=1\ni.m3u8\n#EXT-X-STREAM-INF:BANDWIDTH=2\nj.m3u8\n", 0)
+			learnText(x, "/a/i.m3u8", playlist(counts[0], end), 0)
+			learnText(x, "/a/j.m3u8", playlist(counts[0], end), 0)
+			fixture.Equal(t, what+": one title's renditions share it", same("/ads/x1.ts", "/a/m.m3u8"), true)
+			for second := range 3 {
+				learnText(x, "/b/i.m3u8", playlist(counts[1], end), second)
+				fixture.Equal(t, what+": it is in a title", same("/ads/x1.ts", "/a/m.m3u8") || same("/ads/x1.ts", "/b/i.m3u8"), false)
+				fixture.Equal(t, what+": the titles keep their own", same("/a/s1.ts", "/a/m.m3u8") && same("/b/s1.ts", "/b/i.m3u8"), true)
+			}
+		}
+	}
+}

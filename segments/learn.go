@@ -158,6 +158,7 @@ func (x *Index) learnRendition(r *Rendition, p *prepared, about about) {
 	if runs := p.runs; runs != nil && (len(list) > 1 || len(r.Segments) == 1 && r.Segments[0].Length == 0) {
 		for _, run := range runs {
 			f = x.inferredFile(run[0].scope, syntax.Path(run[0].target), run[0].guess)
+			f.shared = f.shared || inOtherTitles(f.playlist, about.playlist)
 			if f.isLiveElsewhere(about) {
 				return
 			}
@@ -276,7 +277,7 @@ func (x *Index) listedFile(src Source, name string) *file {
 // describe replaces what an earlier version of the manifest said of f.
 func (x *Index) describe(f *file, about about, count int, keepList bool) {
 	if !keepList {
-		x.unlist(f)
+		x.unlistForReload(f)
 	}
 	p := &f.place
 	if about.course == begins && !p.Live { // whatever it held before was of another run
@@ -307,7 +308,9 @@ func (x *Index) list(f *file, list []entry, l listing) {
 			name = e.key
 		}
 		id := e.scope.With(Hash(name))
+		earlier, taken := x.listed[id]
 		l.file, l.position = f, e.sequence
+		l.shared = f.wasShared[id] || taken && (earlier.shared || inOtherTitles(earlier.file.playlist, f.playlist))
 		x.listed[id] = l
 		f.names = append(f.names, id)
 		x.charge(f, listingCost)

@@ -168,23 +168,52 @@ func (x *Index) Lose(scope ID, key string, now time.Time) {
 }
 
 // Family names what belongs to one playback with a key, by what manifests say and never by a guess at
-// titles: the manifest that a player starts from, or else the key alone.
+// titles: the manifest that a player starts from, or else the key alone. What several titles list belongs to none.
 func (x *Index) Family(scope ID, key string) ID {
 	name := x.Name(scope, key)
-	place, family, query := x.Place(&name), name.object, withoutDirectives(key)[len(name.path):]
-	p, _ := x.playlists.Peek(name.object)
-	if l, listed := x.listed[name.object]; listed {
-		p = l.file.playlist
-	} else if f, ok := x.files.Peek(place.File); ok && f.spans(place.Position) {
-		p = f.playlist
-	}
-	if p != nil {
-		family = p.id
-		if len(p.parents) == 1 {
-			family = p.parents[0]
-		}
+	family, query := name.object, withoutDirectives(key)[len(name.path):]
+	if p := x.ownerOf(&name); p != nil {
+		family = p.root()
 	}
 	return family.With(Hash(query))
+}
+
+// ownerOf returns the playlist that a name is, or that lists it. It returns nil if none does, or those of several titles.
+func (x *Index) ownerOf(name *Name) *playlist {
+	owner, _ := x.playlists.Peek(name.object)
+	l, listed := x.listed[name.object]
+	if !listed {
+		l, listed = x.listed[name.scope.With(Hash(name.key))]
+	}
+	if l.shared {
+		return nil
+	} else if listed {
+		owner = l.file.playlist
+	}
+	if _, special := x.special.Peek(name.object); special || name.guess.file == 0 {
+		return owner
+	}
+	f, ok := x.files.Peek(name.scope.With(name.guess.file))
+	switch {
+	case !ok || f.playlist == nil || !f.spans(name.guess.position):
+		return owner
+	case f.shared || listed && inOtherTitles(owner, f.playlist):
+		return nil
+	}
+	return f.playlist
+}
+
+// root returns the manifest that a player starts from to reach p, or p's own ID if there are several.
+func (p *playlist) root() ID {
+	if len(p.parents) == 1 {
+		return p.parents[0]
+	}
+	return p.id
+}
+
+// inOtherTitles reports whether two playlists are both known, and belong to different titles.
+func inOtherTitles(a, b *playlist) bool {
+	return a != nil && b != nil && a.id != b.id && a.root() != b.root()
 }
 
 // spans reports whether a position is among those that a manifest gave the file. A live one's have no bounds.
