@@ -36,6 +36,7 @@ func TestHealthFailsWhileABucketRefusesTheProxy(t *testing.T) {
 		{"403/SignatureDoesNotMatch", "SignatureDoesNotMatch"},
 		{"403/InvalidAccessKeyId 403/AccessDenied", "InvalidAccessKeyId"},
 		{"403/RequestTimeTooSkewed", "RequestTimeTooSkewed"},
+		{"400/InvalidBucketName", "InvalidBucketName"},
 		{"404/NoSuchBucket", "NoSuchBucket"},
 		{"200/OK 400/ExpiredToken 400/ExpiredToken 400/ExpiredToken", "ExpiredToken"},
 		{"200/OK", "NoCredentials"},

@@ -56,7 +56,7 @@ func (b *bucket) receive(method string, resp *http.Response) {
 	if !succeeded {
 		code, region = sigv4.ReadError(resp)
 	}
-	refused := signed && refusesProxy(status, code)
+	refused := signed && (refusesProxy(status, code) || code == "InvalidBucketName")
 	if refused {
 		b.refused(code)
 	} else if signed && (succeeded || code == "NoSuchKey") {
