@@ -154,14 +154,14 @@ func TestKeysOutlastAnOutageOfTheirServer(t *testing.T) {
 		if down.Load() {
 			w.WriteHeader(http.StatusBadGateway)
 		}
-		fmt.Fprint(w, `{"keys":[{"kty":"new"},{"kty":"oct","kid":"1","k":"c2VjcmV0"}]}`)
+		fmt.Fprint(w, `{"keys":[{"kty":"new"},{"kty":"oct","kid":"1","k":"YS1zZWNyZXQtb2YtdGhpcnR5LXR3by1ieXRlcy0uLi4u"}]}`)
 	}))
 	defer jwks.Close()
 	r := newRig(t, files, func(o *proxy.Options) { o.Access.JWT.JWKS, o.Access.JWT.Algorithms = jwks.URL, []string{"HS256"} })
 	with := func(kid string) reply {
 		token := jwt.NewWithClaims(jwt.SigningMethodHS256, jwt.MapClaims{"path": "/", "exp": r.now().Add(time.Hour).Unix()})
 		token.Header["kid"] = kid
-		return r.get("/film/s1.ts?token=" + fixture.Must(token.SignedString([]byte("secret"))))
+		return r.get("/film/s1.ts?token=" + fixture.Must(token.SignedString([]byte("a-secret-of-thirty-two-bytes-...."))))
 	}
 	with("1").whole()
 	with("2").is(403)

@@ -3,7 +3,10 @@ package segments
 import (
 	"bytes"
 	"html"
+	"net/url"
 	"regexp"
+	"slices"
+	"strings"
 
 	"golang.org/x/text/encoding/unicode"
 )
@@ -66,6 +69,33 @@ func (r Reference) IsInComment() bool { return r.attribute == commentTag }
 // IsReport reports whether a reference only names the rendition that a playlist reports on. A player fetches that
 // rendition by the multivariant playlist's URL, if that lists it.
 func (r Reference) IsReport() bool { return r.attribute == reportTag }
+
+// AllTargets is like Targets, but reports false unless those are sure to be all that a player may make of the reference.
+// They are not if there are too many, or if a base is spelled so that a browser may find another host in it.
+func (r Reference) AllTargets(manifest *url.URL) (targets []*url.URL, complete bool) {
+	isSound := func(e *element) bool {
+		for ; e != nil; e = e.parent {
+			if slices.ContainsFunc(e.baseURLs, isDoubtfulBase) {
+				return false
+			}
+		}
+		return true
+	}
+	targets = r.Targets(manifest, maxTargets)
+	complete = len(targets) < maxTargets && isSound(r.element)
+	if complete && (r.role == dashSegment || r.role == dashTemplate) {
+		r.element.eachHeir(r.attribute, func(heir *element) bool {
+			complete = isSound(heir)
+			return complete
+		})
+	}
+	return targets, complete
+}
+
+func isDoubtfulBase(base string) bool {
+	_, err := url.Parse(base)
+	return err != nil || len(base) > maxURLLength || strings.HasPrefix(base, "///") || strings.HasPrefix(strings.TrimPrefix(base, "/"), `\`)
+}
 
 // editXML edits an MPD, or a Smooth Streaming or HDS manifest.
 func editXML(text []byte, edit func(Reference) string) []byte {

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 
+	"mproxy/internal/syntax"
 	"mproxy/segments"
 )
 
@@ -29,9 +30,11 @@ func (a Asked) isLocal(u *url.URL) bool {
 }
 
 // asBrowsersRead respells a reference that net/url would resolve otherwise than a browser. A browser drops spaces around
-// it, finds a host after any number of slashes, and takes a name such as 12:00.ts for a path.
+// it, finds a host after any number of slashes, and takes names such as 12:00.ts and 100%.ts for paths.
 func asBrowsersRead(reference string) string {
-	reference = strings.Trim(reference, " ")
+	reference, _, _ = strings.Cut(strings.Trim(reference, " "), "#")
+	path := syntax.Path(reference)
+	reference = withSoundEscapes(path) + reference[len(path):]
 	switch {
 	case strings.HasPrefix(reference, "//"):
 		return "//" + strings.TrimLeft(reference, `/\`)
@@ -39,6 +42,21 @@ func asBrowsersRead(reference string) string {
 		return "./" + reference
 	}
 	return reference
+}
+
+var percentSign = regexp.MustCompile(`%(?:[0-9A-Fa-f]{2})?`)
+
+// withSoundEscapes escapes each percent sign that does not start an escape.
+func withSoundEscapes(path string) string {
+	if !strings.Contains(path, "%") {
+		return path
+	}
+	return percentSign.ReplaceAllStringFunc(path, func(escape string) string {
+		if escape == "%" {
+			return "%25"
+		}
+		return escape
+	})
 }
 
 // colonInName matches a first path segment with a colon, before which stands something that no scheme has.
@@ -49,18 +67,15 @@ func (g *Grant) AddTo(reference string, a Asked) string {
 	return withParameters(reference, reference, g.parametersOpening(segments.Reference{Text: reference}, a))
 }
 
-// parametersOpening returns the parameters that open a reference's targets, if the first of those is on this proxy.
+// parametersOpening returns the parameters that open a reference's targets, if all of those are on this proxy. A player
+// sends a template's query to each base and for each rendition.
 func (g *Grant) parametersOpening(reference segments.Reference, a Asked) string {
 	reference.Text = asBrowsersRead(reference.Text)
-	limit := 1
-	if g.IssuesPasses() {
-		limit = maxPasses
-	}
-	targets := reference.Targets(a.Base, limit)
-	if len(targets) == 0 || !a.isLocal(targets[0]) {
+	targets, complete := reference.AllTargets(a.Base)
+	if !complete || len(targets) == 0 || slices.ContainsFunc(targets, func(u *url.URL) bool { return !a.isLocal(u) }) {
 		return ""
 	}
-	return g.parametersFor(slices.DeleteFunc(targets, func(u *url.URL) bool { return !a.isLocal(u) }))
+	return g.parametersFor(targets[:min(len(targets), maxPasses)])
 }
 
 // Carry returns a manifest whose URLs admit this viewer.
@@ -101,28 +116,32 @@ func (g *Grant) carryHLS(playlist []byte, a Asked) []byte {
 			return reference
 		}
 		r.Text = expanded
-		if path, query, _ := strings.Cut(expanded, "?"); strings.Contains(query, "{$") { // a pass cannot know this query
-			r.Text = path
-		}
 		return withParameters(reference, expanded, g.parametersOpening(r, a))
 	})
 }
 
-// withParameters adds those parameters that a reference lacks. An origin may have repeated the viewer's query in it, and
-// some servers read a parameter that comes twice as one with both values. expanded is the reference with its
+// withParameters gives a reference each parameter once, replacing any other value that it has for one. An origin may have
+// repeated a viewer's query in it, and only the first value is checked. expanded is the reference with its
 // variables filled in, one of which may bring a query.
 func withParameters(reference, expanded, parameters string) string {
+	if parameters == "" {
+		return reference
+	}
 	reference, fragment, hasFragment := strings.Cut(reference, "#")
 	expanded, _, _ = strings.Cut(expanded, "#")
-	_, query, hasQuery := strings.Cut(expanded, "?")
 	for pair := range strings.SplitSeq(parameters, "&") {
-		switch name, value, _ := strings.Cut(pair, "="); {
-		case unescaped(valueIn(query, "&", name)) == unescaped(value):
-		case hasQuery:
-			reference += "&" + pair
-		default:
-			reference, hasQuery = reference+"?"+pair, true
+		name, value, _ := strings.Cut(pair, "=")
+		if _, query, _ := strings.Cut(expanded, "?"); unescaped(valueIn(query, "&", name)) == unescaped(value) {
+			continue
 		}
+		if rest := withoutParameters(expanded, []place{{inQuery, name}}); rest != expanded {
+			reference, expanded = rest, rest
+		}
+		separator := "?"
+		if strings.Contains(expanded, "?") {
+			separator = "&"
+		}
+		reference, expanded = reference+separator+pair, expanded+separator+pair
 	}
 	if hasFragment {
 		reference += "#" + fragment

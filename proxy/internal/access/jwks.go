@@ -23,6 +23,8 @@ const (
 	keysLifetime, keysRetryInterval = 10 * time.Minute, 10 * time.Second
 	keysTimeout                     = 3 * time.Second
 	maxKeySetSize                   = 1 << 20
+	// minSecretSize is the least that RFC 7518, 3.2 allows for any HMAC.
+	minSecretSize = 32
 )
 
 // KeySets holds the keys from each JWKS URL across reloads, so that none are lost if a URL is down during a
@@ -147,7 +149,8 @@ func verificationKey(ctx context.Context, text []byte) (keyfunc.Keyfunc, bool) {
 	}
 	key, err := jwkset.NewJWKFromMarshal(fields, jwkset.JWKMarshalOptions{Private: true}, jwkset.JWKValidateOptions{})
 	storage := jwkset.NewMemoryStorage()
-	if err != nil || isWeakRSA(key.Key()) || storage.KeyWrite(ctx, key) != nil {
+	secret, isSecret := key.Key().([]byte)
+	if err != nil || isWeakRSA(key.Key()) || isSecret && len(secret) < minSecretSize || storage.KeyWrite(ctx, key) != nil {
 		return nil, false
 	}
 	found, err := keyfunc.New(keyfunc.Options{Storage: storage})

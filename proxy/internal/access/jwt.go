@@ -185,6 +185,8 @@ var otherPurposes = []string{"logout+jwt", "secevent+jwt", "dpop+jwt", "oauth-au
 func isUnderstood(header map[string]any) bool {
 	_, critical := header["crit"]
 	kind, _ := header["typ"].(string)
+	kind, _, _ = strings.Cut(kind, ";") // a media type may have parameters
+	kind = strings.TrimSpace(kind)
 	return !critical && header["b64"] != false && !slices.Contains(otherPurposes, strings.TrimPrefix(strings.ToLower(kind), "application/"))
 }
 
@@ -212,6 +214,9 @@ func (s *jwtScheme) verify(token string, now time.Time) (verifiedToken, error) {
 		return verifiedToken{}, errExpired
 	} else if err != nil {
 		return verifiedToken{}, cmp.Or(unavailable, errInvalid)
+	}
+	if start, _ := claims["nbf"].(float64); start >= float64(now.Unix()+1) { // the parser lets a huge one overflow
+		return verifiedToken{}, errExpired
 	}
 	v := verifiedToken{until: now.Add(verifiedLifetime)}
 	if expiry, _ := claims.GetExpirationTime(); expiry.Before(v.until) { // the parser has required it

@@ -18,8 +18,12 @@ import (
 // template gets one pass for each of its renditions, up to maxPasses, joined by "~".
 //
 // SHAPE is 0 for a single URL. For a template, it is the lengths of the fixed parts around the segment's numbers,
-// joined by "-". It starts with "q" if the URL has a query, which is then signed too.
+// joined by "-". It starts with "q" if the URL has a query, which is then signed too. If that query has a variable
+// that only the player can fill in, SHAPE ends in "_" and the names of the other parameters in base64, and only those are signed.
 const passParameter, maxPasses = "mproxy-pass", 64
+
+// maxPairs bounds the parameters of a URL whose query a pass covers.
+const maxPairs = 256
 
 // never is the expiry of a pass for a token that has none. An expiry that moved with the clock would give a live
 // segment another URL at a later reload.
@@ -27,9 +31,15 @@ const never = 1<<63 - 1
 
 func (g *Grant) passFor(target *url.URL) string {
 	text, shape := target.Path, "0"
-	_, query, _ := strings.Cut(withoutReports("?"+target.RawQuery), "?")
+	_, query, _ := strings.Cut(withoutParameters(withoutReports("?"+target.RawQuery), passScheme{}.places()), "?")
+	pairs, names := strings.Split(query, "&"), ""
+	if hlsVariable.MatchString(query) {
+		names = fixedNames(pairs)
+		pairs = pairsNamed(pairs, names)
+		query = strings.Join(pairs, "&")
+	}
 	if query != "" {
-		text = withQuery(text, strings.Split(query, "&"))
+		text = withQuery(text, pairs)
 	}
 	parts := strings.Split(text, segments.AnyNumber)
 	if len(parts) > 1 {
@@ -42,11 +52,48 @@ func (g *Grant) passFor(target *url.URL) string {
 	if query != "" {
 		shape = "q" + shape
 	}
+	if names != "" {
+		shape += "_" + base64.RawURLEncoding.EncodeToString([]byte(names))
+	}
 	claim := strconv.FormatInt(g.expires, 10) + "." + shape
 	if g.subject != "" {
 		claim += "." + base64.RawURLEncoding.EncodeToString([]byte(g.subject))
 	}
 	return claim + "." + passSignature(g.secret, claim, strings.Join(parts, ""), g.holder)
+}
+
+var hlsVariable = regexp.MustCompile(`\{\$[\w-]+\}`)
+
+// nameOf returns a parameter's name in one spelling, which holds no "&".
+func nameOf(pair string) string {
+	name, _, _ := strings.Cut(pair, "=")
+	return url.QueryEscape(strings.ToLower(unescaped(name)))
+}
+
+// fixedNames returns the names of the parameters in which no variable stands, joined by "&".
+func fixedNames(pairs []string) string {
+	done := map[string]bool{"": true}
+	for _, pair := range pairs {
+		if hlsVariable.MatchString(pair) {
+			done[nameOf(pair)] = true
+		}
+	}
+	var names []string
+	for _, pair := range pairs {
+		if name := nameOf(pair); !done[name] {
+			names, done[name] = append(names, name), true
+		}
+	}
+	return strings.Join(names, "&")
+}
+
+// pairsNamed returns the parameters that have one of some names, which are joined by "&".
+func pairsNamed(pairs []string, names string) []string {
+	wanted := map[string]bool{}
+	for _, name := range strings.SplitN(names, "&", maxPairs) {
+		wanted[name] = true
+	}
+	return slices.DeleteFunc(slices.Clone(pairs), func(pair string) bool { return !wanted[nameOf(pair)] })
 }
 
 var delimiterEscaper = strings.NewReplacer("%", "%25", "?", "%3F", "&", "%26", "=", "%3D", "+", " ")
@@ -66,12 +113,7 @@ func withQuery(path string, pairs []string) string {
 // reports false if a later one repeats any of their names, since an origin might prefer that one.
 func listedPairs(target string) ([]string, bool) {
 	_, query, _ := strings.Cut(withoutReports(target), "?")
-	const maxPairs = 256
 	pairs := strings.SplitN(query, "&", maxPairs+1)
-	nameOf := func(pair string) string {
-		name, _, _ := strings.Cut(pair, "=")
-		return strings.ToLower(unescaped(name))
-	}
 	at := slices.IndexFunc(pairs, func(pair string) bool { return nameOf(pair) == passParameter })
 	if at < 0 || len(pairs) > maxPairs {
 		return nil, false
@@ -128,12 +170,15 @@ func (passScheme) places() []place { return []place{{inQuery, passParameter}} }
 
 func (s passScheme) check(r *Request) (Grant, error) {
 	return firstToken(r, s.places(), func(all string) (grant Grant, err error) {
-		path, whole := unescaped(r.path()), ""
-		if pairs, ok := listedPairs(r.Target); ok {
+		path, whole := unescaped(withSoundEscapes(r.path())), ""
+		pairs, ok := listedPairs(r.Target)
+		if ok {
 			whole = withQuery(path, pairs)
+		} else {
+			pairs = nil
 		}
 		for _, pass := range strings.SplitN(unescaped(all), "~", maxPasses) {
-			if grant, err = s.verify(r, pass, path, whole); !errors.Is(err, errInvalid) {
+			if grant, err = s.verify(r, pass, path, whole, pairs); !errors.Is(err, errInvalid) {
 				break
 			}
 		}
@@ -142,7 +187,8 @@ func (s passScheme) check(r *Request) (Grant, error) {
 }
 
 // verify checks one pass against a request's path or, if the pass covers a query, against the whole of its URL.
-func (s passScheme) verify(r *Request, pass, text, whole string) (Grant, error) {
+// pairs are the parameters of that, from which a pass that names some takes its own.
+func (s passScheme) verify(r *Request, pass, text, whole string, pairs []string) (Grant, error) {
 	dot := max(strings.LastIndexByte(pass, '.'), 0)
 	claim, signature := pass[:dot], pass[min(dot+1, len(pass)):]
 	expiry, rest, _ := strings.Cut(claim, ".")
@@ -150,7 +196,11 @@ func (s passScheme) verify(r *Request, pass, text, whole string) (Grant, error) 
 	expires, _ := strconv.ParseInt(expiry, 10, 64) // the signature covers these
 	subject, _ := base64.RawURLEncoding.DecodeString(encodedSubject)
 	shape, coversQuery := strings.CutPrefix(shape, "q")
-	if coversQuery {
+	shape, encodedNames, namesSome := strings.Cut(shape, "_")
+	if namesSome {
+		names, _ := base64.RawURLEncoding.DecodeString(encodedNames)
+		text = withQuery(text, pairsNamed(pairs, string(names)))
+	} else if coversQuery {
 		text = whole
 	}
 	text, ok := fixedParts(text, shape)

@@ -68,6 +68,9 @@ func firstToken(r *Request, places []place, check func(token string) (Grant, err
 		if token == "" {
 			continue
 		}
+		if p.kind == inCookie && len(token) > 2 && token[0] == '"' && token[len(token)-1] == '"' { // RFC 6265, 4.1.1
+			token = token[1 : len(token)-1]
+		}
 		grant, err := check(token)
 		switch {
 		case err != nil:

@@ -21,14 +21,16 @@ import (
 	"github.com/golang-jwt/jwt/v5"
 
 	"mproxy/internal/testkit/fixture"
+	"mproxy/proxy/internal/rawheader"
+	"mproxy/segments"
 )
 
-const expiry = 2_000_000_000
+const expiry, hmacSecret = 2_000_000_000, "a-secret-of-thirty-two-bytes-...."
 
 var (
 	b64        = base64.RawURLEncoding.EncodeToString
 	threeRules = Rules{
-		JWT: JWT{Keys: []string{"secret"}, Algorithms: []string{"HS256"}}, SecureLink: SecureLink{Value: "$arg_md5", Expression: "$uri k"}, EdgeAuth: EdgeAuth{Keys: []string{"aa11"}},
+		JWT: JWT{Keys: []string{hmacSecret}, Algorithms: []string{"HS256"}}, SecureLink: SecureLink{Value: "$arg_md5", Expression: "$uri k"}, EdgeAuth: EdgeAuth{Keys: []string{"aa11"}},
 	}
 )
 
@@ -55,7 +57,7 @@ func withJWT(method jwt.SigningMethod, key any, header map[string]any) string {
 }
 
 func withHS256(header map[string]any) string {
-	return withJWT(jwt.SigningMethodHS256, []byte("secret"), header)
+	return withJWT(jwt.SigningMethodHS256, []byte(hmacSecret), header)
 }
 
 func edgeToken(fields, unsent string) string {
@@ -90,6 +92,10 @@ func TestAPassOpensOnlyWhatIsListed(t *testing.T) {
 		{mpd("$RepresentationID$$Number$"), "/360110?P /360200?P", "/720110?P"},
 		{mpd("s?n=$Number$&amp;r=$RepresentationID$"), "/s?n=7&r=360&P /s?n=7&r=360&P&CMCD=x", "/s?n=7&r=720&P /s?n=7&r=360&P&R=720 /s?P&n=7&r=720"},
 		{"#EXTM3U\nv.m3u8?r=a,b\n", "/v.m3u8?r=a,b&P /v.m3u8?r=a%2Cb&P&_HLS_msn=1", "/v.m3u8?r=c&P /v.m3u8?P"},
+		{"#EXTM3U\ns?r=360&x={$v}&t=1\n", "/s?r=360&x=z&t=1&P /s?r=360&x=z&y=2&t=1&P", "/s?r=2160&x=z&t=1&P /s?r=360&x=z&t=2&P /s?r=360&x=z&R=2160&t=1&P /s?r=360&x=z&t=1&P&r=2160 /s?x=z&P"},
+		{"#EXTM3U\ns?{$v}\n", "/s?a=1&b=2&P", "/t?a=1&P"},
+		{"#EXTM3U\ns?r=1&mproxy-pass=old\n", "/s?r=1&P", "/s?r=2&P"},
+		{"#EXTM3U\na%20100%.ts\n", "/a%20100%.ts?P /a%20100%25.ts?P", "/a%20100.ts?P"},
 		{`<SmoothStreamingMedia><StreamIndex Url="Q({bitrate})/F(v={start time})"><QualityLevel Bitrate="1"/></StreamIndex></SmoothStreamingMedia>`, "/Q(1)/F(v=40)?P", "/Q(2)/F(v=40)?P"},
 		{`<manifest><media url="v1"/></manifest>`, "/v1Seg1-Frag22?P", "/v2Seg1-Frag22?P"},
 	} {
@@ -125,11 +131,12 @@ func TestJWTHeadersThatAreNotUnderstood(t *testing.T) {
 		withHS256(nil): true, withHS256(map[string]any{"typ": "at+jwt", "b64": []any{}}): true,
 		withHS256(map[string]any{"crit": []string{"once"}, "once": true}): false, withHS256(map[string]any{"crit": []string{}}): false,
 		withHS256(map[string]any{"b64": false}): false, withHS256(map[string]any{"typ": "application/Logout+JWT"}): false,
+		withHS256(map[string]any{"typ": "logout+jwt ; a=b"}): false,
 	})
 }
 
 func TestAKeyOfASetIsUsedOnlyAsItSays(t *testing.T) {
-	const ours, other = `{"kty":"oct","k":"c2VjcmV0"`, `{"kty":"oct","k":"b3RoZXI"`
+	const ours, other = `{"kty":"oct","k":"YS1zZWNyZXQtb2YtdGhpcnR5LXR3by1ieXRlcy0uLi4u"`, `{"kty":"oct","k":"QS1TRUNSRVQtT0YtVEhJUlRZLVRXTy1CWVRFUy0uLi4u"`
 	check := func(keys, target string, want bool) {
 		server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintf(w, `{"keys":[%s]}`, keys) }))
 		defer server.Close()
@@ -142,6 +149,7 @@ func TestAKeyOfASetIsUsedOnlyAsItSays(t *testing.T) {
 	}
 	check(other+`,"kid":"1"},`+ours+`,"kid":"1"},`+other+`,"kid":"1"}`, withHS256(map[string]any{"kid": "1"}), true)
 	check(`{"kid":7},`+ours+"},"+other+"}", withHS256(nil), true)
+	check(`{"kty":"oct","k":"`+b64([]byte(hmacSecret[:31]))+`"}`, withJWT(jwt.SigningMethodHS256, []byte(hmacSecret[:31]), nil), false)
 	for bits, want := range map[int]bool{1024: false, 2048: true} {
 		key := fixture.Must(rsa.GenerateKey(rand.Reader, bits))
 		check(fmt.Sprintf(`{"kty":"RSA","e":"AQAB","n":%q}`, b64(key.N.Bytes())), withJWT(jwt.SigningMethodRS256, key, nil), want)
@@ -199,5 +207,35 @@ func TestAnEscapedMarkDoesNotSplitAnACL(t *testing.T) {
 	for acl, opened := range map[string]string{"/Airplane%21/*": "/Airplane!/s", "/a/*!/b%20c/*": "/b%20c/s", "%2fa%2f%2a%21%2fb%2f%2a": "/b/s"} {
 		query := "?hdnts=" + edgeToken("exp=2000000000~acl="+acl, "")
 		expectAdmitted(t, guardFor(threeRules), map[string]bool{opened + query: true, "/paid/s" + query: false})
+	}
+}
+
+func TestAJWTIsRefusedBeforeItsStart(t *testing.T) {
+	for start, want := range map[float64]bool{1e9: true, 1e9 + 1: false, 1e19: false, 1e30: false} {
+		token := jwt.NewWithClaims(jwt.SigningMethodHS256, jwt.MapClaims{"path": "/", "exp": expiry, "nbf": start})
+		expectAdmitted(t, guardFor(threeRules), map[string]bool{"/a?token=" + fixture.Must(token.SignedString([]byte(hmacSecret))): want})
+	}
+}
+
+func TestACookieMayBeQuoted(t *testing.T) {
+	r := requestFor("/a")
+	r.Header = rawheader.Header(`Cookie: hdnts="` + edgeToken("exp=2000000000~acl=/*", "") + "\"\r\n")
+	_, err := guardFor(threeRules).Admit(r)
+	fixture.Check(t, err)
+}
+
+func TestAVerdictKeepsToWhereAnIgnoredPartStands(t *testing.T) {
+	service := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if r.Header.Get("X-Original-Uri") != "/s-ok/x/1.ts" {
+			w.WriteHeader(http.StatusForbidden)
+		}
+	}))
+	defer service.Close()
+	g, rules := guardFor(Rules{Subrequest: Subrequest{URL: service.URL}}), segments.KeyRules{IgnorePath: []*regexp.Regexp{regexp.MustCompile(`/s-\w+`)}}
+	for i, target := range []string{"/s-ok/x/1.ts", "/s-ok/x/2.ts", "/x/s-ok/1.ts"} {
+		r := requestFor(target)
+		r.Title = func(target string) (segments.ID, string) { return 1, rules.Split(target).Ignored }
+		_, err := g.Admit(r)
+		fixture.Equal(t, target, err == nil, i < 2)
 	}
 }

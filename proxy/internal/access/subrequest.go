@@ -95,7 +95,8 @@ func (s *subrequest) check(r *Request) (Grant, error) {
 	shown := withoutReports(r.Target)
 	title, ignored := r.Title(withoutReports(r.strippedTarget))
 	path := syntax.Path(shown)
-	identity := fmt.Appendf(nil, "%d %s %s %q %q %q %q", title, r.Address, r.Method, r.Host, strings.TrimSuffix(path, r.path()), ignored, shown[len(path):])
+	identity := fmt.Appendf(nil, "%d %s %s %q %q %q %q %q", title, r.Address, r.Method, r.Host, strings.TrimSuffix(path, r.path()),
+		ignored, throughIgnored(r.path(), ignored), shown[len(path):])
 	var parameters []string
 	for _, p := range s.from {
 		value := p.valueFrom(r)
@@ -117,6 +118,22 @@ func (s *subrequest) check(r *Request) (Grant, error) {
 		return nil, a.refusal
 	})
 	return grant, err
+}
+
+// throughIgnored returns a path up to the end of the last part that the cache key ignores, which shows where those parts
+// stand. ignored is as in segments.Target. If a part cannot be found, it returns the whole path.
+func throughIgnored(path, ignored string) string {
+	end := 0
+	for pair := range strings.SplitSeq(ignored, "&") {
+		if part, inPath := strings.CutPrefix(pair, "/="); inPath {
+			at := strings.LastIndex(path, part)
+			if at < 0 {
+				return path
+			}
+			end = max(end, at+len(part))
+		}
+	}
+	return path[:end]
 }
 
 func (s *subrequest) ask(r *Request, target, parameters string) error {
