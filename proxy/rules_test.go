@@ -72,6 +72,25 @@ func TestAChangedRuleNeverServesWhatWasStoredUnderAnother(t *testing.T) {
 		r.reloadRules()
 		r.get("/s1.ts").says("2")
 	})
+	t.Run("an ignored header that a 304 does not repeat", func(t *testing.T) {
+		private := counter("Cache-Control: private", `Etag: "a"`)
+		r := newRig(t, http.HandlerFunc(func(w http.ResponseWriter, req *http.Request) {
+			if req.Header.Get("If-None-Match") != "" {
+				w.WriteHeader(http.StatusNotModified)
+				return
+			}
+			private(w, req)
+		}), ruledBy(rule("*", func(r *proxy.Rule) {
+			r.Lifetime, r.IgnoreOriginHeaders = proxy.To(time.Hour), proxy.To([]string{"Cache-Control"})
+		})))
+		r.confirmed("/s1.ts").says("1")
+		r.opts.Rules[0].Lifetime = proxy.To(time.Minute)
+		r.reloadRules(r.opts.Rules...)
+		r.get("/s1.ts").says("1")
+		r.reloadRules()
+		r.get("/s1.ts").says("2")
+		r.get("/s1.ts").says("3")
+	})
 	t.Run("a key", func(t *testing.T) {
 		r := newRig(t, echoing(), ruledBy(rule("*", func(r *proxy.Rule) { r.KeepQuery = proxy.To([]string{"q"}) })))
 		r.get("/s1.ts?v=2&q=1")

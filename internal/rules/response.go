@@ -93,7 +93,19 @@ func (r *Resolved) meaning(response *Response) (id segments.ID) {
 			id = id.With(segments.Hash(s.Key + s.String()))
 		}
 	}
+	if id &^= ignoredBits; len(response.Ignored) > 0 {
+		id |= segments.Hash(fmt.Sprint(response.Ignored))&ignoredBits | 1
+	}
 	return id
+}
+
+// ignoredBits are those of a Meaning that identify the ignored fields. They are zero if there are none.
+const ignoredBits segments.ID = 1<<32 - 1
+
+// CanJudgeAgain reports whether a response that was stored under a meaning still has every field that these settings heed.
+// If it does not, a 304 cannot renew it, since that need not repeat the fields that were taken out.
+func (r *Response) CanJudgeAgain(stored segments.ID) bool {
+	return stored&ignoredBits == 0 || stored&ignoredBits == r.Meaning&ignoredBits
 }
 
 // SetBy returns the name of the last rule to set a key. It is empty if none has.

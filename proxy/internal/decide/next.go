@@ -156,6 +156,8 @@ func (s *State) revalidates(stored Copy) bool {
 	switch o := s.Stored; {
 	case stored == Absent, stored == OverBudget, !o.HasContent(), s.meansOtherwise(o) && (o.Kind == segments.Playlist || s.Rules.Kind.IsSet):
 		return false
+	case !s.Rules.Response(o.Kind, o.Status).CanJudgeAgain(o.Meaning):
+		return false
 	case stored == Disputed: // A date cannot show that a body was chosen for its viewer, and a manifest may keep the ETag of its template.
 		return o.ETag != "" && o.Kind != segments.Playlist
 	default:
