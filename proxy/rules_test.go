@@ -248,3 +248,14 @@ func TestTheLogCanAnswerASupportTicket(t *testing.T) {
 	fixture.Equal(t, "the refusal", fmt.Sprintln(second["request_id"], second["rules"], second["refusal"]), fmt.Sprintln(made, "posts allow-methods in posts"))
 	fixture.Equal(t, "the log has a secret", strings.Contains(log.String(), "secret"), false)
 }
+
+func TestAMalformedHostCannotLeaveItsPlace(t *testing.T) {
+	r := newRig(t, echoing(), ruledBy(
+		rule("/v/*", func(r *proxy.Rule) { r.Rewrite = proxy.To("/{host}{path}") }),
+		rule("/tv.test/*", func(r *proxy.Rule) { r.Redirect = proxy.To("https://{host}{path}") }),
+	))
+	for _, host := range []string{"Host: a!.tenants.test", "Host: ."} {
+		r.get("/v/s1.ts", host).says("/invalid/v/s1.ts")
+		r.get("/tv.test/", host).is(302).field("Location", "https://invalid/tv.test/")
+	}
+}

@@ -113,7 +113,9 @@ func (p part) value(r *Request, rule *compiled) (text string, known bool) {
 		}
 		text = r.query()
 	case "host":
-		text = safeHost(r.hostName)
+		if text = safeHost(r.hostName); text != r.hostName {
+			text = noHost
+		}
 	case "client":
 		text = r.Client.String()
 	case "scheme":
@@ -132,6 +134,9 @@ func (p part) value(r *Request, rule *compiled) (text string, known bool) {
 	}
 	return text, p.name == ""
 }
+
+// noHost stands for a host that cannot be used. Without it, what follows {host} in a URL would take its place. The name is reserved by RFC 6761.
+const noHost = "invalid"
 
 // safeHost returns a host, or nothing if it has more than a name or an address may.
 func safeHost(host string) string {
@@ -183,6 +188,8 @@ func (t template) url(r *Request) string {
 		switch inQuery := strings.Contains(b.String(), "?"); {
 		case p.placeholder == "":
 			value = p.text
+		case p.placeholder == "host" && value == "":
+			value = noHost
 		case inQuery && p.placeholder == "query" && p.name == "", !inQuery && (p.placeholder == "path" || p.placeholder == "host"):
 		case inQuery:
 			value = url.QueryEscape(value)
