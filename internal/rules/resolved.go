@@ -102,7 +102,7 @@ func (r *Resolved) describeShaping() {
 	}
 	varies := len(r.KeyHeaders.Value)+len(r.KeyCookies.Value) > 0
 	for _, f := range r.requestHeaders {
-		if varies = varies || f.varies(); f.varies() || len(f.parts) == 1 {
+		if varies = varies || f.varies(); f.varies() || len(f.parts) == 1 || f.hasText() {
 			r.shaping += fmt.Sprintf("%s%q", f.name, f.parts)
 		}
 	}

@@ -80,3 +80,14 @@ func TestAMistakeInARuleIsNamed(t *testing.T) {
 		}
 	}
 }
+
+func TestTextBesideAnAddressPartsTheCache(t *testing.T) {
+	part := func(value string) string {
+		var rule Rule
+		rule.RequestHeaders = []Field{{"X-Plan", value}}
+		r := &Request{Target: "/"}
+		return resolved(t, r, rule).Part(r)
+	}
+	fixture.Equal(t, "the part for an address alone", part("{client}"), "")
+	fixture.Equal(t, "two plans share a part", part("gold {client}") == part("free {client}"), false)
+}

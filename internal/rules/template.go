@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"net/url"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -244,6 +245,11 @@ func (t template) varies() bool {
 		}
 	}
 	return false
+}
+
+// hasText reports whether the template has anything besides placeholders.
+func (t template) hasText() bool {
+	return slices.ContainsFunc(t.parts, func(p part) bool { return p.text != "" })
 }
 
 func (t template) uses(placeholder string) bool {
