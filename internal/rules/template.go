@@ -50,15 +50,21 @@ func CheckForeign(text string) error {
 
 // template is a text with placeholders. Its groups come from the path-regexp of the rule that it was written in.
 type template struct {
-	parts []part
-	rule  *compiled
+	source string
+	parts  []part
+	rule   *compiled
 }
+
+var escaper, unescaper = strings.NewReplacer("{", "{{}", "$", "{$}"), strings.NewReplacer("{{}", "{", "{$}", "$")
+
+// Literal returns a template that stands for a text, whatever placeholders or variables that seems to have.
+func Literal(text string) string { return escaper.Replace(text) }
 
 // part is a placeholder, or else some text.
 type part struct{ placeholder, name, text string }
 
 func newTemplate(text string, rule *compiled) template {
-	t, done := template{rule: rule}, 0
+	t, done := template{source: text, rule: rule}, 0
 	for _, m := range placeholder.FindAllStringSubmatchIndex(text, -1) {
 		p := part{placeholder: text[m[2]:m[3]]}
 		if m[4] >= 0 {
@@ -67,20 +73,20 @@ func newTemplate(text string, rule *compiled) template {
 		if p.placeholder == "header" {
 			p.name = http.CanonicalHeaderKey(p.name)
 		}
-		t.parts, done = append(t.parts, part{text: text[done:m[0]]}, p), m[1]
+		t.parts, done = append(t.parts, part{text: unescaper.Replace(text[done:m[0]])}, p), m[1]
 	}
-	t.parts = append(t.parts, part{text: text[done:]})
+	t.parts = append(t.parts, part{text: unescaper.Replace(text[done:])})
 	return t
 }
 
 // check refuses an unknown placeholder. Only a reply knows {cache}.
 func (t template) check(inReply bool) error {
+	if err := CheckForeign(t.source); err != nil {
+		return err
+	}
 	for _, p := range t.parts {
 		switch group, err := strconv.Atoi(p.placeholder); {
 		case p.placeholder == "":
-			if err := CheckForeign(p.text); err != nil {
-				return err
-			}
 		case err == nil && p.name == "":
 			for _, e := range t.rule.matcher.expressions {
 				if group < 1 || group > e.NumSubexp() {

@@ -278,12 +278,11 @@ func (r *ruleReader) fields(key string, n *yaml.Node, add func(*yaml.Node, rules
 			if isNull(v) {
 				continue
 			}
-			text, err := r.text(v)
-			secrets, unread := readSecrets(text)
-			if err = cmp.Or(err, unread); err != nil {
+			line, err := r.fieldValue(v)
+			if err != nil {
 				return prefixed(name.Value, err)
 			}
-			lines = append(lines, secrets[0])
+			lines = append(lines, line)
 		}
 		if key == "request-headers" || lines == nil {
 			lines = []string{strings.Join(lines, ", ")}
@@ -293,4 +292,19 @@ func (r *ruleReader) fields(key string, n *yaml.Node, add func(*yaml.Node, rules
 		}
 		return nil
 	})
+}
+
+// fieldValue returns a header's value as a template. What comes from a file or the environment may be a secret, and has no placeholders.
+func (r *ruleReader) fieldValue(n *yaml.Node) (string, error) {
+	text, err := r.text(n)
+	secrets, unread := readSecrets(text)
+	if err = cmp.Or(err, unread); err != nil {
+		return "", err
+	} else if strings.HasPrefix(text, fileMark) {
+		return rules.Literal(secrets[0]), nil
+	}
+	return strings.TrimSpace(reference.ReplaceAllStringFunc(n.Value, func(variable string) string {
+		value, _ := expandVariables("rules", variable) // r.text has checked it.
+		return rules.Literal(value)
+	})), nil
 }

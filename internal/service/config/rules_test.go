@@ -104,3 +104,17 @@ func TestTheManualHasEveryKeyOfARuleAndASoundExample(t *testing.T) {
 	example := strings.TrimPrefix(strings.Split(manual, "```")[1], "yaml")
 	fixture.Equal(t, "warnings", fmt.Sprint(RuleWarnings(new(fixture.Must(fixture.Must(load(t, example)).Proxy())))), "[]")
 }
+
+func TestASecretInARulesHeaderStaysAsItIs(t *testing.T) {
+	for _, secret := range []string{"a{word}b", "$1", "{host}", "$host", "${host}", "{{}{$}", "{"} {
+		folder := filepath.Join(t.TempDir(), "$1")
+		fixture.Check(t, os.Mkdir(folder, 0o700))
+		fixture.Check(t, os.WriteFile(filepath.Join(folder, "secret"), []byte(secret), 0o600))
+		t.Setenv("FOLDER", folder)
+		t.Setenv("KEY", secret)
+		all := fixture.Must(ParseRules("- request-headers: {A: 'file:${FOLDER}/secret', B: '{method} ${KEY}'}"))
+		request, matches := &rules.Request{Method: "GET", Host: "tv.test", Target: "/"}, &rules.Matches{}
+		fixture.Must(rules.Compile(all)).Match(request, matches)
+		fixture.Equal(t, secret, fmt.Sprint(matches.Routing.OriginFields(request)), "[{A "+secret+"} {B GET "+secret+"}]")
+	}
+}
