@@ -117,6 +117,10 @@ func (p *Proxy) explain(r *fill.Request, piece object.Piece) Explanation {
 	e.Explanation, e.Disk, e.Uncached = policies.Explanation, policies.Disk, uncached.String()
 	e.InMemory = e.InMemory || stored.Unmanaged
 	switch verdicts := policies.Verdicts; {
+	case r.Rules.Respond.Value.Status != 0:
+		e.Why = "it is answered by respond in " + r.Rules.SetBy("respond") + ", without the cache or the origin"
+	case r.Rules.Redirect.Value != "":
+		e.Why = "it is answered by redirect in " + r.Rules.SetBy("redirect") + ", without the cache or the origin"
 	case uncached != object.Cached:
 		e.Why = uncached.Meaning()
 	case stored.Object != nil && hindrance(stored.Object) != "":

@@ -259,3 +259,14 @@ func TestAMalformedHostCannotLeaveItsPlace(t *testing.T) {
 		r.get("/tv.test/", host).is(302).field("Location", "https://invalid/tv.test/")
 	}
 }
+
+func TestExplainNamesTheRuleThatAnswers(t *testing.T) {
+	r := newRig(t, echoing(), ruledBy(
+		rule("/gone", func(r *proxy.Rule) { r.Respond = proxy.To(proxy.Answer{Status: http.StatusGone}) }),
+		rule("/moved", func(r *proxy.Rule) { r.Redirect = proxy.To("/new") }),
+	))
+	for target, want := range map[string]string{"/gone": "respond in rule 1", "/moved": "redirect in rule 2"} {
+		why := fixture.Must(r.proxy.Explain("", target)).Why
+		fixture.Equal(t, why, strings.Contains(why, want), true)
+	}
+}
