@@ -270,3 +270,9 @@ func TestExplainNamesTheRuleThatAnswers(t *testing.T) {
 		fixture.Equal(t, why, strings.Contains(why, want), true)
 	}
 }
+
+func TestAHugeBurstRefusesNobody(t *testing.T) {
+	newRig(t, echoing(), ruledBy(rule("*", func(r *proxy.Rule) {
+		r.RateLimit, r.RateBurst = proxy.To(proxy.Rate{Requests: 1, Per: time.Hour}), proxy.To(10_000_000)
+	}))).get("/s1.ts").is(200)
+}

@@ -47,8 +47,8 @@ func (t *Table) Allow(key Key, rate float64, burst int, now time.Time) (wait tim
 	}
 	until, _ := t.paidUntil.Get(key)
 	debt := max(until.Sub(now), 0)
-	if wait = debt - time.Duration(burst-1)*each; wait > 0 {
-		return wait
+	if over := float64(debt) - float64(burst-1)*float64(each); over > 0 { // A large burst would overflow a Duration.
+		return time.Duration(over)
 	}
 	t.paidUntil.Add(key, now.Add(debt+each))
 	return 0
