@@ -94,10 +94,36 @@ func (r *reloadable) resolve(x *exchange) {
 
 // chooseGuard sets the guard that admits the request. It reports false if a rule asks for a token that the origin has no keys for.
 func (x *exchange) chooseGuard() (known bool) {
-	if x.guard, known = x.Route.Guard, true; len(x.Rules.Token.Value) > 0 {
-		x.guard, known = x.Route.Guards[strings.Join(x.Rules.Token.Value, ",")]
+	if x.guard, known = x.guardOf(x.Rules); known && x.matches.IsRewritten() && x.guard.IsOpen() {
+		x.guard, known = x.guardOf(x.matches.OfNewPath(x.Route.Settings))
 	}
 	return known
+}
+
+// guardOf returns the guard that some settings ask for.
+func (x *exchange) guardOf(ruled *rules.Resolved) (guard *access.Guard, known bool) {
+	if len(ruled.Token.Value) == 0 {
+		return x.Route.Guard, true
+	}
+	guard, known = x.Route.Guards[strings.Join(ruled.Token.Value, ",")]
+	return guard, known
+}
+
+// passes reports whether some settings let a request through. If they do not, it has replied.
+func (x *exchange) passes(ruled *rules.Resolved) bool {
+	if !ruled.Refuses || x.isPreflight() && len(x.corsOrigins) > 0 {
+		return true
+	}
+	status, key := ruled.Refusal(&x.seen, x.Length)
+	if status == 0 {
+		return true
+	}
+	var fields string
+	if status == http.StatusMethodNotAllowed {
+		fields = "Allow: " + strings.ToUpper(strings.Join(ruled.AllowMethods.Value, ", ")) + "\r\n"
+	}
+	x.Rules = ruled
+	return x.refuseByRule(status, key, fields)
 }
 
 // rewrite gives a request, whose tokens have been taken out, its new target. It reports whether that can be sent.
@@ -112,12 +138,8 @@ func (x *exchange) rewrite() bool {
 // enforce applies the rules that refuse, limit or answer a request. It reports false once it has replied.
 func (p *Proxy) enforce(x *exchange) bool {
 	ruled := x.Rules
-	if ruled.Refuses && (!x.isPreflight() || len(x.corsOrigins) == 0) {
-		if status, key := ruled.Refusal(&x.seen, x.Length); status == http.StatusMethodNotAllowed {
-			return x.refuseByRule(status, key, "Allow: "+strings.ToUpper(strings.Join(ruled.AllowMethods.Value, ", "))+"\r\n")
-		} else if status != 0 {
-			return x.refuseByRule(status, key, "")
-		}
+	if !x.passes(ruled) || x.matches.IsRewritten() && x.Route != nil && !x.passes(x.matches.OfNewPath(x.Route.Settings)) {
+		return false
 	}
 	if rate := ruled.RateLimit.Value.PerSecond(); rate > 0 {
 		burst := cmp.Or(ruled.RateBurst.Value, max(int(2*rate), startingBurst))

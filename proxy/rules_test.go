@@ -144,6 +144,20 @@ func TestARewrittenPathMeetsTheRulesOfItsNewName(t *testing.T) {
 	fixture.Equal(t, "purged by its old name", fixture.Must(r.proxy.Purge(t.Context(), "/old/s1.ts", true)), 1)
 }
 
+func TestARewriteLiftsAProtectionOnlyIfItSaysSo(t *testing.T) {
+	everyone, staff := proxy.To([]netip.Prefix{netip.MustParsePrefix("0.0.0.0/0")}), proxy.To([]netip.Prefix{netip.MustParsePrefix("192.0.2.0/24")})
+	r := newRig(t, echoing(), ruledBy(
+		rule("/staff/*", func(r *proxy.Rule) { r.Allow, r.Token = staff, proxy.To([]string{"none"}) }),
+		rule("/free/*", func(r *proxy.Rule) { r.Allow, r.Token = everyone, proxy.To([]string{"none"}) }),
+		rule("^/free/go/(.*)", func(r *proxy.Rule) { r.Rewrite = proxy.To("/{1}") }),
+		rule("^/trailer/(.*)", func(r *proxy.Rule) { r.Rewrite, r.Token = proxy.To("/paid/trailer/{1}"), proxy.To([]string{"none"}) }),
+	), func(o *proxy.Options) { o.SigningKeys = []string{"a-key-of-sixteen-letters"} })
+	r.get("/free/go/free/s1.ts").says("/free/s1.ts")
+	r.get("/free/go/staff/s1.ts").is(403)
+	r.get("/free/go/paid/s1.ts").is(403)
+	r.get("/trailer/s1.ts").says("/paid/trailer/s1.ts")
+}
+
 func TestRulesRefuseAndAnswer(t *testing.T) {
 	r := newRig(t, func(w http.ResponseWriter, req *http.Request) { _, _ = io.Copy(w, req.Body) }, ruledBy(
 		rule("/read/*", func(r *proxy.Rule) {

@@ -162,11 +162,13 @@ type Matches struct {
 	set *Set
 	// indexes has two bytes for each rule, in order.
 	indexes []byte
+	// newPath is like indexes, for the rule that rewrites and those that match the new path.
+	newPath []byte
 	rewrite template
 }
 
 // Reset empties the matches, and keeps their memory for the next request.
-func (m *Matches) Reset() { *m = Matches{indexes: m.indexes[:0]} }
+func (m *Matches) Reset() { *m = Matches{indexes: m.indexes[:0], newPath: m.newPath[:0]} }
 
 // Match finds the rules for a request. If one rewrites it, those for the new target apply too, except for a further rewrite.
 func (s *Set) Match(r *Request, m *Matches) {
@@ -175,7 +177,11 @@ func (s *Set) Match(r *Request, m *Matches) {
 		return
 	}
 	r.prepare()
-	s.collect(m, r, nil)
+	for i, c := range s.rules {
+		if c.matcher.matches(r) {
+			m.indexes = appendIndex(m.indexes, i)
+		}
+	}
 	if m.Routing = m.Over(s.none); m.Routing.Rewrite.Value == "" {
 		return
 	}
@@ -184,18 +190,20 @@ func (s *Set) Match(r *Request, m *Matches) {
 	m.Target, m.indexes = rewrite.target(r), m.indexes[:0]
 	rewritten.Target = m.Target
 	rewritten.prepare()
-	s.collect(m, r, &rewritten)
+	for i, c := range s.rules {
+		ofNewPath := c == rewrite.rule || c.matcher.matches(&rewritten)
+		if ofNewPath {
+			m.newPath = appendIndex(m.newPath, i)
+		}
+		if ofNewPath || c.matcher.matches(r) {
+			m.indexes = appendIndex(m.indexes, i)
+		}
+	}
 	m.Routing = m.Over(s.none)
 	m.rewrite = rewrite
 }
 
-func (s *Set) collect(m *Matches, r, rewritten *Request) {
-	for i, c := range s.rules {
-		if c.matcher.matches(r) || rewritten != nil && c.matcher.matches(rewritten) {
-			m.indexes = append(m.indexes, byte(i>>8), byte(i))
-		}
-	}
-}
+func appendIndex(indexes []byte, i int) []byte { return append(indexes, byte(i>>8), byte(i)) }
 
 // IsRewritten reports whether a rule has changed the request's target.
 func (m *Matches) IsRewritten() bool { return m.rewrite.rule != nil }
@@ -204,19 +212,25 @@ func (m *Matches) IsRewritten() bool { return m.rewrite.rule != nil }
 func (m *Matches) Rewrite(r *Request) string { return m.rewrite.target(r) }
 
 // Over returns the settings that result from the rules, on top of those that hold before any rule.
-func (m *Matches) Over(base *Resolved) *Resolved {
-	if len(m.indexes) == 0 {
+func (m *Matches) Over(base *Resolved) *Resolved { return m.set.combine(base, m.indexes) }
+
+// OfNewPath is Over for a rewritten request, without the rules that match only its old path.
+// What these settings protect stays protected, unless the rule that rewrites says otherwise.
+func (m *Matches) OfNewPath(base *Resolved) *Resolved { return m.set.combine(base, m.newPath) }
+
+func (s *Set) combine(base *Resolved, indexes []byte) *Resolved {
+	if len(indexes) == 0 {
 		return base
 	}
-	if resolved := (*base.combinations.all.Load())[string(m.indexes)]; resolved != nil {
+	if resolved := (*base.combinations.all.Load())[string(indexes)]; resolved != nil {
 		return resolved
 	}
 	var matched []*compiled
-	for index := range slices.Chunk(m.indexes, 2) {
-		matched = append(matched, m.set.rules[int(index[0])<<8|int(index[1])])
+	for index := range slices.Chunk(indexes, 2) {
+		matched = append(matched, s.rules[int(index[0])<<8|int(index[1])])
 	}
 	resolved := resolve(append(slices.Clone(base.rules), matched...))
-	base.combinations.add(string(m.indexes), resolved)
+	base.combinations.add(string(indexes), resolved)
 	return resolved
 }
 

@@ -155,6 +155,9 @@ func (g *Guard) Only(schemes []string) (*Guard, error) {
 	return &only, nil
 }
 
+// IsOpen reports whether a guard admits everyone. A nil guard does.
+func (g *Guard) IsOpen() bool { return g == nil || len(g.schemes) == 0 }
+
 // Fields returns ", NAME" for each header that may have a token. A nil guard has none.
 func (g *Guard) Fields() string {
 	if g == nil {
