@@ -81,6 +81,8 @@ type Options struct {
 	// OriginTimeout bounds each wait for the origin, and ClientTimeout each wait
 	// for a viewer. Neither bounds a transfer that keeps moving.
 	OriginTimeout, ClientTimeout time.Duration
+	// OriginMaxRequests caps the requests under way at each server of an origin. Without it there is no limit until a server shows that it needs one.
+	OriginMaxRequests int
 	// MaxConnections bounds viewers' connections. It is lowered to fit the limit on open files. Past it, the
 	// longest idle one is closed, and if none is idle a new one gets a 503.
 	MaxConnections int
@@ -130,6 +132,10 @@ type Origin struct {
 	// URL is the origin, and Backups are tried in order when it fails.
 	URL     string
 	Backups []string
+	// Pool are servers that are equal to URL. They share its load by title, and stand in for one another before any backup.
+	Pool []string
+	// MaxRequests, if set, takes the place of Options.OriginMaxRequests.
+	MaxRequests int
 	// Name identifies the origin in the cache, and is URL by default. With a name,
 	// the URL can change and the cache stays.
 	Name string
@@ -202,6 +208,7 @@ func (o *Options) upstream(own *Origin, keySets *access.KeySets) (upstream.Origi
 	return upstream.Origin{
 		Host: own.Host, OtherHosts: own.OtherHosts, OnlyByRule: own.OnlyByRule,
 		Prefix: own.Prefix, StripPrefix: own.StripPrefix, URL: own.URL, Backups: own.Backups, Name: own.Name,
+		Pool: own.Pool, MaxRequests: cmp.Or(own.MaxRequests, o.OriginMaxRequests),
 		HostHeader: own.HostHeader, Header: own.Header, TLS: own.TLS, RedirectHosts: own.RedirectHosts,
 		S3Region: own.S3Region, S3Credentials: own.S3Credentials,
 		Timeout: cmp.Or(own.Timeout, o.OriginTimeout), ConnectionAge: cmp.Or(own.ConnectionAge, DefaultConnectionAge), Treatment: t,

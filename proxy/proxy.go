@@ -52,8 +52,7 @@ type Proxy struct {
 	// via names this process in the Via field, by which it recognises a loop.
 	via string
 
-	// ctx ends when the proxy shuts down, and background counts the work that it stops.
-	ctx                                           context.Context
+	// stop ends ctx, and background counts the work that it stops.
 	stop                                          context.CancelFunc
 	background                                    sync.WaitGroup
 	acceptWarnings, guardWarnings, damageWarnings rate.Sometimes
@@ -79,11 +78,13 @@ func New(opts Options) (*Proxy, error) {
 		acceptWarnings:    rate.Sometimes{Interval: 10 * time.Second}, guardWarnings: rate.Sometimes{Interval: 10 * time.Second},
 		damageWarnings: rate.Sometimes{Interval: 10 * time.Second},
 	}
+	p.ctx, p.stop = context.WithCancel(context.Background())
 	live, err := p.newReloadable(&opts)
 	if err != nil {
 		return nil, err
 	}
 	p.live.Store(live)
+	live.routes.ApplyCaps()
 	prefetches := live.mayPrefetch()
 	p.store, err = store.Open(store.Options{
 		Cache: opts.Cache, Disks: disks, AwaitFolders: opts.AwaitFolders, StartPatience: patience,
@@ -94,7 +95,6 @@ func New(opts Options) (*Proxy, error) {
 		return nil, err
 	}
 	p.windows.Limit, p.windows.Charge = opts.Cache.MemorySize/4+leastWindows, p.store.Memory().Charge
-	p.ctx, p.stop = context.WithCancel(context.Background())
 	p.facts = evidence.NewTable(max(opts.Cache.MemorySize/16, leastEvidence))
 	p.filler = fill.New(fill.Options{
 		Store: p.store, Facts: p.facts, Caller: p.caller, Trusted: opts.TrustedProxies, Via: p.via,
@@ -165,6 +165,9 @@ type keptAcrossReloads struct {
 	caller  *upstream.Caller
 	windows upstream.Windows
 	ways    upstream.Ways
+	servers upstream.Servers
+	// ctx ends when the proxy shuts down.
+	ctx     context.Context
 	keySets access.KeySets
 }
 
@@ -176,7 +179,9 @@ func (l *keptAcrossReloads) newReloadable(opts *Options) (*reloadable, error) {
 			return nil, err
 		}
 	}
-	routes, err := upstream.NewRoutes(origins, upstream.Options{Now: opts.Now, Windows: &l.windows, Ways: &l.ways, Totals: l.caller.Totals})
+	routes, err := upstream.NewRoutes(origins, upstream.Options{
+		Now: opts.Now, Logger: opts.Logger, Context: l.ctx, Windows: &l.windows, Servers: &l.servers, Ways: &l.ways, Totals: l.caller.Totals,
+	})
 	if err != nil {
 		return nil, err
 	}
@@ -191,7 +196,7 @@ func (l *keptAcrossReloads) newReloadable(opts *Options) (*reloadable, error) {
 // and the disks' budgets. Requests under way keep the old ones. On an error nothing changes.
 func (p *Proxy) Reload(opts Options) error {
 	opts.setDefaults()
-	opts.Now = p.opts.Now
+	opts.Now, opts.Logger = p.opts.Now, p.opts.Logger
 	live, err := p.newReloadable(&opts)
 	if err != nil {
 		return err
@@ -200,6 +205,7 @@ func (p *Proxy) Reload(opts Options) error {
 		p.opts.Logger.Warn("turning prefetch on needs a restart, or SIGUSR2")
 	}
 	p.live.Swap(live).routes.Close()
+	live.routes.ApplyCaps()
 	opts.disks()
 	p.store.SetBandwidth(&opts.Cache)
 	return nil

@@ -18,6 +18,7 @@ import (
 	"mproxy/proxy/internal/fill"
 	"mproxy/proxy/internal/memstore"
 	"mproxy/proxy/internal/object"
+	"mproxy/proxy/internal/overload"
 	"mproxy/proxy/internal/rawheader"
 	"mproxy/proxy/internal/upstream"
 	"mproxy/proxy/internal/wire"
@@ -279,6 +280,8 @@ func (x *exchange) fail(err error) {
 		x.refuse(http.StatusRequestTimeout, "the request's body did not arrive in time")
 	case errors.Is(err, wire.ErrViewer):
 		x.refuse(http.StatusBadRequest, "the request's body was cut short or malformed")
+	case errors.Is(err, overload.ErrBusy): // hls.js tries again after a 503, and not after a 429.
+		x.refuseWith(http.StatusServiceUnavailable, overload.ErrBusy.Error(), "Retry-After: 1\r\n")
 	case descriptors.IsShortage(err):
 		x.refuse(http.StatusServiceUnavailable, "the proxy has reached its limit on open files")
 	case errors.Is(err, upstream.ErrTimeout):

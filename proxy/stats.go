@@ -66,7 +66,11 @@ type Stats struct {
 	MemoryBytes int64
 	// Origins has each origin's totals, by its name.
 	Origins map[string]OriginStats
-	Disks   []DiskStats
+	// Servers has each server of each origin. Failovers counts the live streams that have moved
+	// between servers, and Rescues the crawling fetches that another has replaced.
+	Servers            []ServerStats
+	Failovers, Rescues int64
+	Disks              []DiskStats
 	// DiskFailing is set while a disk takes no writes.
 	DiskFailing bool
 	Cache       admission.Stats
@@ -79,6 +83,48 @@ type OriginStats struct {
 	FetchedBytes, ServedBytes            int64
 	// BucketError is the error code, such as SignatureDoesNotMatch, while its bucket refuses the proxy's requests.
 	BucketError string
+}
+
+// ServerStats are the state and totals of one of an origin's servers.
+type ServerStats struct {
+	Origin string `json:"origin"`
+	URL    string `json:"url"`
+	// State is "up"; "down" after failures in a row; "stalled" while it has frozen or lost live streams that
+	// another carries on; or "limited" while it is held to fewer requests than it would be sent.
+	State          string `json:"state"`
+	LastError      string `json:"last_error,omitempty"`
+	StalledStreams int    `json:"stalled_streams"`
+	Requests       int64  `json:"requests"`
+	Failures       int64  `json:"failures"`
+	// Limit is the most requests at once, or zero. Shed counts the viewers' requests that found no room in time.
+	Limit    int   `json:"limit"`
+	UnderWay int   `json:"under_way"`
+	Waiting  int   `json:"waiting"`
+	Shed     int64 `json:"shed"`
+}
+
+func (p *Proxy) serverStats() (all []ServerStats) {
+	stalled := p.filler.StalledStreams()
+	for _, route := range p.live.Load().routes {
+		for _, s := range route.Servers() {
+			gate := s.Gate.State()
+			stats := ServerStats{
+				cmp.Or(route.Name, route.URL), s.Name, "up", s.LastError(), stalled[s.Name], s.Requests.Load(), s.Failures.Load(), gate.Limit, gate.UnderWay, gate.Waiting, gate.Shed,
+			}
+			switch {
+			case s.IsDown():
+				stats.State = "down"
+			case stats.StalledStreams > 0:
+				stats.State = "stalled"
+			case gate.Waiting > 0:
+				stats.State = "limited"
+			}
+			if !slices.ContainsFunc(all, func(other ServerStats) bool { return other.Origin == stats.Origin && other.URL == stats.URL }) {
+				all = append(all, stats)
+			}
+		}
+	}
+	return all
 }
 
 // DiskStats are one disk's state and totals.
@@ -199,6 +245,7 @@ func (p *Proxy) Stats() Stats {
 			cmp.Or(route.BucketError(), s.Origins[name].BucketError), // routes may share a name
 		}
 	}
+	s.Servers, s.Failovers, s.Rescues = p.serverStats(), p.filler.Failovers.Load(), p.filler.Rescues.Load()
 	stored := p.store.Stats()
 	s.Cache, s.DiskFailing = stored.Cache, stored.DiskFailing
 	for i := range stored.Disks {

@@ -13,6 +13,7 @@ import (
 	"mproxy/proxy/internal/fill"
 	"mproxy/proxy/internal/memstore"
 	"mproxy/proxy/internal/object"
+	"mproxy/proxy/internal/overload"
 	"mproxy/segments"
 )
 
@@ -69,7 +70,9 @@ func (p *Proxy) load(ctx context.Context, r *fill.Request, first object.Piece) (
 		return 0, first, err
 	}
 	defer src.Close()
-	if !src.HasContent() {
+	if src.Status == http.StatusTooManyRequests || src.Status == http.StatusServiceUnavailable {
+		return 0, first, fmt.Errorf("%w: it answered %d", overload.ErrBusy, src.Status)
+	} else if !src.HasContent() {
 		return 0, first, fmt.Errorf("the origin answered %d", src.Status)
 	}
 	if src.Unshared() {
@@ -82,6 +85,9 @@ func (p *Proxy) load(ctx context.Context, r *fill.Request, first object.Piece) (
 	}
 	return x.result.sent, first, nil
 }
+
+// warmPatience is how long Warm waits for an origin that is full.
+const warmPatience = 10 * time.Minute
 
 // WarmMode is what Warm does with a body.
 type WarmMode uint8
@@ -108,6 +114,15 @@ func (p *Proxy) Warm(ctx context.Context, host, target string, offset, length in
 	}
 	first := p.filler.Locate(r)
 	size, first, err := p.load(ctx, r, first)
+	for pause, end := 50*time.Millisecond, time.Now().Add(warmPatience); errors.Is(err, overload.ErrBusy) && time.Now().Before(end); pause = min(2*pause, 5*time.Second) {
+		select {
+		case <-time.After(pause):
+		case <-ctx.Done():
+			return 0, ctx.Err()
+		}
+		r.Now = p.opts.Now()
+		size, first, err = p.load(ctx, r, p.filler.Locate(r))
+	}
 	if err != nil || r.Place.Kind == segments.Playlist {
 		return size, err
 	}

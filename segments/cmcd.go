@@ -4,6 +4,7 @@ import (
 	"net/url"
 	"strconv"
 	"strings"
+	"time"
 
 	"mproxy/internal/syntax"
 )
@@ -19,6 +20,8 @@ type CMCD struct {
 	Session string
 	// Next lists the relative URLs that the player expects to ask for next.
 	Next []string
+	// Deadline is how soon the player will run out of media, by its dl or else its bl. It is zero if it does not say.
+	Deadline time.Duration
 }
 
 // ParseCMCD reads CMCD version 1 or 2. The headers argument holds the values of
@@ -42,6 +45,12 @@ func ParseCMCD(headers, query string) CMCD {
 		case "sid":
 			if sid, ok := unquote(value); ok && len(sid) <= maxSessionLength {
 				c.Session = sid
+			}
+		case "dl", "bl":
+			// Version 2 gives a list, with a buffer for each track.
+			digits := strings.TrimPrefix(value, "(")
+			if ms, err := strconv.ParseInt(digits[:countDigits(digits)], 10, 32); err == nil && (key == "dl" || c.Deadline == 0) {
+				c.Deadline = max(time.Duration(ms), 1) * time.Millisecond
 			}
 		case "nor":
 			next = value

@@ -139,3 +139,27 @@ func trackOf(path string) Track {
 	}
 	return Video
 }
+
+// Home returns a name for a path that is, in the usual layouts, the same for all of a title's manifests and segments.
+// It depends on nothing that has been learnt, so separate processes agree on it. Titles with like names may share one.
+func Home(path string) string {
+	g := infer(path)
+	if g.title != "" {
+		return strings.TrimSuffix(g.title, "/")
+	}
+	slash := strings.LastIndexByte(path, '/')
+	dir, name := path[:max(slash, 0)], path[slash+1:]
+	title := titleOfFolder(dir)
+	isFlat := len(title) == len(dir) && (strings.LastIndexByte(dir, '/') <= 0 || isCollection(strings.ToLower(dir[strings.LastIndexByte(dir, '/')+1:])))
+	switch {
+	case !isFlat:
+		return title
+	case g.file == 0 && g.kind != Playlist && g.kind != Init:
+		return path
+	}
+	if dot := strings.LastIndexByte(name, '.'); dot >= 0 {
+		name = name[:dot]
+	}
+	first, _, _ := strings.Cut(ownWords(name), "_")
+	return strings.TrimSuffix(title+"/"+strings.TrimRight(first, "0123456789"), "/")
+}

@@ -42,13 +42,14 @@ type Status struct {
 	// Refreshes are the requests whose no-cache or max-age=0 was obeyed.
 	Refreshes int64 `json:"client_refreshes"`
 
-	Disk           TierStatus        `json:"disk"`
-	Memory         TierStatus        `json:"memory"`
-	Disks          []proxy.DiskStats `json:"disks"`
-	DiskFailing    bool              `json:"disk_failing"`
-	PinnedBytes    int64             `json:"pinned_bytes"`
-	Bandwidth      float64           `json:"disk_bandwidth"`
-	WriteBandwidth float64           `json:"disk_write_bandwidth"`
+	Disk           TierStatus          `json:"disk"`
+	Memory         TierStatus          `json:"memory"`
+	Disks          []proxy.DiskStats   `json:"disks"`
+	Servers        []proxy.ServerStats `json:"servers"`
+	DiskFailing    bool                `json:"disk_failing"`
+	PinnedBytes    int64               `json:"pinned_bytes"`
+	Bandwidth      float64             `json:"disk_bandwidth"`
+	WriteBandwidth float64             `json:"disk_write_bandwidth"`
 
 	PrefetchUsedBytes   int64 `json:"prefetch_used_bytes"`
 	PrefetchWastedBytes int64 `json:"prefetch_wasted_bytes"`
@@ -135,7 +136,7 @@ func (h *Handler) status(w http.ResponseWriter, _ *http.Request) {
 		Version: h.opts.Version, Policy: h.opts.Policy, Listen: h.opts.Listen, Ready: h.ready.Load(),
 		PID: os.Getpid(), Health: h.health(&s), Film: h.opts.Film, Requests: s.Replies(), Refreshes: s.Refreshes,
 		ByteHitRatio: s.ByteHitRatio(), ServedBytes: served, OriginBytes: s.OriginBytes, Viewers: s.Cache.Viewers, Connections: s.Connections,
-		Disk: tierStatus(&s.Cache.Disk), Memory: tierStatus(&s.Cache.Memory), Disks: s.Disks, DiskFailing: s.DiskFailing, PinnedBytes: s.Cache.PinnedBytes,
+		Disk: tierStatus(&s.Cache.Disk), Memory: tierStatus(&s.Cache.Memory), Disks: s.Disks, Servers: s.Servers, DiskFailing: s.DiskFailing, PinnedBytes: s.Cache.PinnedBytes,
 		Bandwidth: s.Cache.Bandwidth, WriteBandwidth: s.Cache.WriteBandwidth,
 		PrefetchUsedBytes: s.PrefetchUsedBytes, PrefetchWastedBytes: s.PrefetchWastedBytes, Savings: h.proxy.Savings(),
 	})

@@ -39,6 +39,7 @@ func (h *Handler) health(s *proxy.Stats) Health {
 		health.State = "failing"
 	}
 	health.buckets(s)
+	health.servers(s)
 	health.events(&now, new(h.history.ago(recentSamples)))
 	health.disks(s)
 	if h.opts.Expiries != nil {
@@ -77,6 +78,19 @@ func (h *Health) buckets(s *proxy.Stats) {
 		if code := s.Origins[name].BucketError; code != "" {
 			h.State = "failing"
 			h.warn("The bucket %s cannot be read: %s. Check its credentials, name and region, and this machine's clock.", name, code)
+		}
+	}
+}
+
+func (h *Health) servers(s *proxy.Stats) {
+	for _, server := range s.Servers {
+		switch server.State {
+		case "down":
+			h.warn("The server %s is down: %s.", server.URL, server.LastError)
+		case "stalled":
+			h.warn("The server %s has frozen or lost %d live playlists, which another carries on.", server.URL, server.StalledStreams)
+		case "limited":
+			h.warn("The server %s is held to %d requests at once, and %d are waiting.", server.URL, server.Limit, server.Waiting)
 		}
 	}
 }

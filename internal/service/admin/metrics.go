@@ -70,6 +70,11 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 		m.counter("by_origin_served_bytes", "Bytes of bodies sent to an origin's viewers.", o.ServedBytes, "origin", name)
 		m.gauge("by_origin_bucket_failing", "1 while an origin's bucket refuses the proxy, with its error code.", float64(min(len(o.BucketError), 1)), "origin", name, "code", o.BucketError)
 	}
+	for _, server := range s.Servers {
+		m.server(server)
+	}
+	m.counter("stream_failovers", "Live playlists that have moved to another server.", s.Failovers)
+	m.counter("rescued_fetches", "Crawling fetches whose rest was fetched again.", s.Rescues)
 	m.histogram("origin_latency_seconds", "Time until an origin's header.", s.OriginRequests, s.OriginTime, s.OriginLatency)
 	m.histogram("first_byte_seconds", "Time from a request until its reply began.", s.Replies(), s.FirstByteTime, s.FirstByte)
 	m.counter("client_refreshes", "Requests whose no-cache or max-age=0 was obeyed.", s.Refreshes)
@@ -131,6 +136,18 @@ func (m metrics) flag(name, help string, on bool, labels ...string) {
 		value = 1
 	}
 	m.gauge(name, help, value, labels...)
+}
+
+func (m metrics) server(s proxy.ServerStats) {
+	labels := []string{"origin", strings.ToValidUTF8(s.Origin, "?"), "server", strings.ToValidUTF8(s.URL, "?")}
+	m.flag("server_up", "0 while a server of an origin fails its requests.", s.State != "down", labels...)
+	m.gauge("server_stalled_streams", "Live playlists that a server has frozen or lost while another carries them on.", float64(s.StalledStreams), labels...)
+	m.counter("server_requests", "Requests sent to a server, probes included.", s.Requests, labels...)
+	m.counter("server_failures", "Those that failed.", s.Failures, labels...)
+	m.gauge("server_request_limit", "The most requests at once to a server, or 0 for no limit.", float64(s.Limit), labels...)
+	m.gauge("server_requests_under_way", "Requests that count against that limit.", float64(s.UnderWay), labels...)
+	m.gauge("server_requests_waiting", "Requests that wait for room.", float64(s.Waiting), labels...)
+	m.counter("server_shed_requests", "Viewers' requests that found no room in time.", s.Shed, labels...)
 }
 
 func (m metrics) drive(d proxy.DiskStats) {

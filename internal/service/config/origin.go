@@ -86,6 +86,7 @@ func fixed(k Kind[string]) Kind[string] {
 func (o *Origin) flags(flags *pflag.FlagSet, urlName, prefix string) {
 	flags.Var(originURL.At(&o.URL), urlName, "origin server or CDN, such as https://video.example.com")
 	flags.Var(originURL.ListAt(&o.Backups), prefix+"backups", "servers to try when the origin fails")
+	flags.Var(originURL.ListAt(&o.Pool), prefix+"pool", "servers that are equal to the origin, and share its load by title")
 	flags.Var(Text("NAME", nil).At(&o.Name), prefix+"name", "the origin's name in the cache, so that its URL can change; its URL by default")
 	flags.Var(fixed(hostName).At(&o.HostHeader), prefix+"host-header", "Host to send to the origin, and to expect in its certificate")
 	flags.Var(fixed(HeaderLine).RepeatedAt(&o.Headers), prefix+"header", "header to add to each request, such as a shared secret; repeatable")
@@ -117,6 +118,7 @@ func (o *Origin) routeFlags() *pflag.FlagSet {
 	flags.Var(pathPrefix.At(&o.Prefix), "prefix", "")
 	flags.BoolVar(&o.StripPrefix, "strip-prefix", false, "")
 	flags.Var(timeout.At(&o.Timeout), "timeout", "")
+	flags.Var(Count(0, 1_000_000).At(&o.MaxRequests), "max-requests", "")
 	flags.Var(timeout.At(&o.MediaLifetime), "media-lifetime", "")
 	flags.BoolVar(&o.own.noLiveCap, "no-live-cap", false, "")
 	flags.BoolVar(&o.own.prefetch, "prefetch", false, "")

@@ -162,6 +162,7 @@ func (s *Settings) Flags(flags *pflag.FlagSet) {
 	flags.Var(network.ListAt(&p.ProxyProtocol), "proxy-protocol", "peers that must start each connection with the PROXY protocol, whose word on the viewer is believed")
 
 	flags.Var(timeout.At(&p.OriginTimeout), "origin-timeout", "longest wait for the origin's header, or for more of its body")
+	flags.Var(Count(0, 1_000_000).At(&p.OriginMaxRequests), "origin-max-requests", "most requests at once to each server of an origin; with 0, only as many as it shows that it can take")
 	flags.Var(timeout.At(&p.ClientTimeout), "client-timeout", "longest that a viewer may stall or stay idle")
 	flags.Var(Duration.At(&s.ShutdownTimeout), "shutdown-timeout", "time that replies get to finish on SIGTERM")
 	flags.Var(Duration.At(&s.ShutdownDelay), "shutdown-delay", "time to go on serving after SIGTERM, with /readyz failing, while balancers turn away")

@@ -45,7 +45,7 @@ func (s *State) Judge(step Step, r *Response) Verdict {
 	switch {
 	case r.Status == http.StatusNotModified && s.revalidates(step.Copy):
 		return s.judgeNotModified(step, r)
-	case httpcache.IsFailure(r.Status) && s.HasFallback():
+	case IsUnavailable(r.Status) && s.HasFallback():
 		return Verdict{Result: Result{Err: fmt.Errorf("the origin answered %d", r.Status)}}
 	case !r.Usable:
 		return s.judgeOddRange(r)

@@ -132,7 +132,7 @@ func (s *State) standing() Copy {
 	now := s.Now.UnixNano()
 	freshFor := time.Duration(o.Expires - now)
 	accepted := s.Directives.Accepts(time.Duration(now-o.Born), freshFor, o.NeverStale)
-	servedStale := !accepted && now < o.StaleUntil && s.Directives == NoDirectives && s.Method == http.MethodGet
+	servedStale := !accepted && (now < o.StaleUntil || s.OriginSilent && s.HasFallback()) && s.Directives == NoDirectives && s.Method == http.MethodGet
 	switch {
 	case !accepted && !servedStale && freshFor <= 0:
 		return Expired
@@ -214,6 +214,11 @@ func (s *State) relay(why object.Reason) Step {
 		step.Forward = "request"
 	}
 	return step
+}
+
+// IsUnavailable reports whether a status says that the origin cannot answer now, so that a stale copy is better.
+func IsUnavailable(status int) bool {
+	return httpcache.IsFailure(status) || status == http.StatusTooManyRequests
 }
 
 // HasFallback reports whether the stored copy may stand in for a failing origin.

@@ -50,6 +50,8 @@ type View struct {
 	OverBudget bool
 	// MustReadOn is set if the reply has a response open that brings the piece, and that it could not open again.
 	MustReadOn bool
+	// OriginSilent is set if the origin's latest requests have had no answer at all.
+	OriginSilent bool
 }
 
 // Facts is the table of evidence, which decisions only read.

@@ -5,6 +5,7 @@
 package decide
 
 import (
+	"cmp"
 	"net/netip"
 	"strings"
 	"time"
@@ -91,6 +92,20 @@ func (w *Want) IsExact(mode Mode) bool {
 // MayBeHeld reports whether the origin may hold the request until it has more to send.
 func (w *Want) MayBeHeld(mode Mode) bool {
 	return w.Place.Kind == segments.Part || w.Place.Live && w.IsExact(mode) || strings.Contains(w.Key, "_HLS_msn=")
+}
+
+// TimeToStall estimates how long the viewer can wait for the answer. A player that does not say is taken to need a
+// manifest, a start or the live edge at once, and to have a few segments in hand otherwise.
+func (w *Want) TimeToStall() time.Duration {
+	const inHand, usualDuration, longest = 3, 4 * time.Second, time.Minute
+	switch p := &w.Place; {
+	case w.CMCD.Deadline > 0:
+		return min(w.CMCD.Deadline, longest)
+	case p.Kind == segments.Playlist, p.Kind == segments.Init, p.Kind == segments.Key, p.Live, w.Span.First == 0 && p.Position <= max(p.Step, 1):
+		return 0
+	default:
+		return min(inHand*cmp.Or(p.Duration, usualDuration), longest)
+	}
 }
 
 // MayAlterRange reports whether the origin can be asked for other bytes than the viewer asked

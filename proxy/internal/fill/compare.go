@@ -9,6 +9,7 @@ import (
 
 	"mproxy/internal/httpcache"
 	"mproxy/proxy/internal/decide"
+	"mproxy/proxy/internal/overload"
 	"mproxy/proxy/internal/store"
 	"mproxy/proxy/internal/upstream"
 	"mproxy/segments"
@@ -22,7 +23,10 @@ func (t *trial) sample() {
 	f, r := t.filler, t.request
 	h := f.plainHeader(r)
 	r.PrepareSample(t.copy.Object, h)
-	resp, err := f.get(f.opts.Context, r, upstream.Request{Header: h})
+	resp, err := f.get(f.opts.Context, r, upstream.Request{Header: h, Need: overload.Need{Spare: t.isAudit}})
+	if errors.Is(err, overload.ErrBusy) && t.isAudit {
+		return
+	}
 	if err == nil && decide.RefusesSample(resp.StatusCode) && h.Get("Range") != "" && r.MayAlterRange() {
 		_ = resp.Body.Close() // Only its status matters.
 		resp, err = f.get(f.opts.Context, r, upstream.Request{Header: f.plainHeader(r)})

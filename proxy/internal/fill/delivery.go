@@ -3,6 +3,7 @@ package fill
 import (
 	"fmt"
 	"io"
+	"net/http"
 
 	"mproxy/proxy/internal/decide"
 	"mproxy/proxy/internal/memstore"
@@ -67,6 +68,7 @@ func (v *delivery) readPiece() error {
 	if err := v.skipTo(max(v.block, 0)); err != nil {
 		return err
 	}
+	defer v.watchForCrawling()()
 	if err := v.flight.Buffer.Fill(v); err != nil {
 		return err
 	}
@@ -90,6 +92,9 @@ func (v *delivery) finish() {
 	}
 	if d.Uncached != v.d.Uncached {
 		f.noteUncached(v.request, d.Uncached)
+	}
+	if r := v.request; r.Place.Live && r.Route.HasChoice() && d.Status == http.StatusOK && v.block == object.Whole && d.Uncached == object.Cached {
+		f.keepSample(r, v.server, body.Data)
 	}
 	v.ended = true
 	if v.offset < v.end {

@@ -8,6 +8,7 @@ import (
 	"mproxy/proxy/internal/decide"
 	"mproxy/proxy/internal/evidence"
 	"mproxy/proxy/internal/object"
+	"mproxy/proxy/internal/overload"
 	"mproxy/proxy/internal/store"
 	"mproxy/proxy/internal/upstream"
 	"mproxy/segments"
@@ -111,7 +112,7 @@ func (t *fetch) send() (manifest []byte, err error) {
 	f, r := t.filler, &t.response
 	*r = t.Prepare(t.step, f.plainHeader(t.request))
 	r.Requested = f.opts.Now()
-	t.resp, err = f.get(t.ctx, t.request, upstream.Request{Header: r.Request, Interim: t.interim})
+	t.resp, err = f.get(t.ctx, t.request, upstream.Request{Header: r.Request, Interim: t.interim, Need: overload.Need{Viewers: &t.sub.Viewers}})
 	if err != nil {
 		return nil, err
 	}
@@ -142,7 +143,7 @@ func (t *fetch) closeResponse() {
 // withdraw ends a flight whose response nobody gets. Those who joined it share the error only if the origin has failed a viewer.
 func (t *fetch) withdraw(err error, dropsPiece bool) {
 	outcome := store.Outcome{Err: err}
-	if err == nil || t.Purpose == decide.ToPrefetch || errors.Is(err, decide.ErrChanged) {
+	if err == nil || t.Purpose != decide.ForViewer || errors.Is(err, decide.ErrChanged) {
 		outcome = store.Outcome{Withdrawn: true}
 	}
 	defer t.announceEnded(outcome)

@@ -10,6 +10,7 @@ import (
 	"log/slog"
 	"net/http"
 	"net/url"
+	"strings"
 	"sync/atomic"
 	"time"
 
@@ -17,6 +18,7 @@ import (
 
 	"mproxy/proxy/internal/decide"
 	"mproxy/proxy/internal/evidence"
+	"mproxy/proxy/internal/failover"
 	"mproxy/proxy/internal/object"
 	"mproxy/proxy/internal/store"
 	"mproxy/proxy/internal/upstream"
@@ -56,6 +58,8 @@ type Counters struct {
 	// SecondOpinions counts the tests that a viewer waited for, Audits those in the background, and Refutations those
 	// that found a difference. SampledBytes were fetched and compared in tests.
 	SecondOpinions, Audits, Refutations, SampledBytes atomic.Int64
+	// Failovers counts the live streams that have moved to another server, and Rescues the crawling fetches that were replaced.
+	Failovers, Rescues atomic.Int64
 	// PrefetchJoined is the bytes of the prefetches that a viewer asked for while they ran.
 	PrefetchJoined atomic.Int64
 }
@@ -69,6 +73,7 @@ type Filler struct {
 	started            int64
 	transfers          transfers
 	guessedHits        hitCounts
+	streams            *failover.Table
 	auditBudget        auditBudget
 	turns              turns
 	refutationWarnings *rate.Limiter
@@ -82,10 +87,14 @@ func New(opts Options) *Filler {
 		opts: opts, store: opts.Store, facts: opts.Facts, started: opts.Now().UnixNano(),
 		transfers:          transfers{parked: map[segments.ID]*transfer{}, readers: map[segments.ID]int{}},
 		turns:              turns{current: map[segments.ID]*turn{}},
+		streams:            failover.NewTable(),
 		refutationWarnings: rate.NewLimiter(1, 20),
 		parsers:            newParsers(), manifestWarnings: rate.Sometimes{Interval: time.Minute},
 	}
 }
+
+// StalledStreams counts, for each server, the live streams that it has frozen or lost while another carries them on.
+func (f *Filler) StalledStreams() map[string]int { return f.streams.Faults(f.opts.Now()) }
 
 // originHeader returns a request's fields as they are sent on.
 func (f *Filler) originHeader(r *Request) http.Header {
@@ -121,18 +130,33 @@ func (f *Filler) plainHeader(r *Request) http.Header {
 func (f *Filler) call(ctx context.Context, r *Request, out upstream.Request) (*http.Response, error) {
 	out.Method, out.Target, out.Held = cmp.Or(out.Method, http.MethodGet), r.Target, r.MayBeHeld(r.mode)
 	out.Fields, out.Timeout, out.Trace = r.originFields, r.Rules.OriginTimeout.Value, r.startTrace()
-	return f.opts.Caller.Call(ctx, r.Route, out)
+	out.Need.Stall, out.Need.Spare = r.TimeToStall(), out.Need.Spare || r.Purpose != decide.ForViewer
+	if !r.Route.HasChoice() || out.First != nil {
+		return f.opts.Caller.Call(ctx, r.Route, out)
+	}
+	newConnection := out.NewConnection
+	out.Choice = f.choose(r)
+	out.NewConnection = newConnection
+	resp, err := f.opts.Caller.Call(ctx, r.Route, out)
+	if err == nil && resp.StatusCode == http.StatusBadRequest && out.Method == http.MethodGet && strings.Contains(r.Target, "_HLS_msn=") {
+		_ = resp.Body.Close() // The number that the player waits for may be another server's.
+		out.Target = withoutDirectives(r.Target)
+		return f.opts.Caller.Call(ctx, r.Route, out)
+	}
+	return resp, err
 }
 
 // answer is a response, with the URL that it came from if that is not the one asked for.
 type answer struct {
 	*http.Response
 	redirectedTo *url.URL
+	server       *upstream.Server
 }
 
 // get is call for a response that may be a manifest, whose links depend on where it came from.
 func (f *Filler) get(ctx context.Context, r *Request, out upstream.Request) (got answer, err error) {
 	out.Redirected = func(u *url.URL) { got.redirectedTo = u }
+	out.Answered = func(s *upstream.Server) { got.server = s }
 	got.Response, err = f.call(ctx, r, out)
 	return got, err
 }

@@ -52,6 +52,10 @@ func (t *fetch) readManifest() ([]byte, error) {
 	if plain {
 		body = t.filler.keepOnProxy(t.request, r.Response, rebase(t.request, t.resp.redirectedTo, r.Response, body))
 	}
+	if plain && t.request.Route.HasChoice() {
+		body = t.keepGoing(body)
+		verdict = httpcache.Judge(r.Exchange)
+	}
 	r.Manifest, r.Size, r.Length = t.learn(body, verdict), int64(len(body)), int64(len(body))
 	r.Manifest.Compress = plain && len(body) >= minCompressed && !verdict.NoTransform
 	if cap(body) > len(body)+1 { // Spare capacity would go uncounted.

@@ -3,7 +3,6 @@ package fill
 import (
 	"errors"
 
-	"mproxy/internal/httpcache"
 	"mproxy/proxy/internal/decide"
 	"mproxy/proxy/internal/evidence"
 	"mproxy/proxy/internal/object"
@@ -69,6 +68,10 @@ func (f *Filler) obtain(a *attempt) (Source, error) {
 	for {
 		f.look(a)
 		step := a.Next()
+		if step.Copy == decide.Expired && a.request.Route.IsSilent() {
+			a.OriginSilent = true
+			step = a.Next()
+		}
 		src, result := f.carryOut(a, step)
 		if step.Action != decide.Relay && step.Action != decide.Decline {
 			result = f.accept(a, &src, result)
@@ -91,7 +94,7 @@ func (f *Filler) carryOut(a *attempt, step decide.Step) (Source, decide.Result) 
 		return f.serve(a, step)
 	case decide.Join, decide.Fetch:
 		src, result := f.fromOrigin(a, step)
-		if failed := result.Err != nil || src.Object != nil && httpcache.IsFailure(src.Status); failed && a.HasFallback() {
+		if failed := result.Err != nil || src.Object != nil && decide.IsUnavailable(src.Status); failed && a.HasFallback() {
 			src.Close()
 			return f.fallBack(a, step), decide.Result{}
 		}

@@ -6,6 +6,7 @@ import (
 	"io"
 	"net/http"
 	"sync"
+	"sync/atomic"
 
 	"mproxy/internal/httpcache"
 	"mproxy/proxy/internal/decide"
@@ -40,6 +41,11 @@ type transfer struct {
 	resumedAt   int64
 	closed      sync.Once
 
+	// server is where it comes from. replacement, if set, takes the place of a body that crawls.
+	server      *upstream.Server
+	replacement atomic.Pointer[replacement]
+	wasRescued  atomic.Bool
+
 	parking
 }
 
@@ -48,7 +54,7 @@ func (t *fetch) newTransfer(v *decide.Verdict) *transfer {
 	body := &transfer{
 		filler: t.filler, ctx: t.ctx, cancel: t.sub.Cancel, request: t.request, d: v.Description, base: t.Piece.Base,
 		asked: r.Asked, ignoredRange: t.resp.StatusCode == http.StatusOK && r.Asked != httpcache.Whole,
-		body: t.resp.Body, offset: r.Offset, end: -1, resumedAt: -1, parking: parking{holders: 1},
+		server: t.resp.server, body: t.resp.Body, offset: r.Offset, end: -1, resumedAt: -1, parking: parking{holders: 1},
 	}
 	if r.Length >= 0 {
 		body.end = r.Offset + r.Length
@@ -90,7 +96,11 @@ func (t *transfer) streamed(o *object.Object, piece object.Piece) Source {
 // Read reads on in the response. If that breaks, as it does when an origin tires of a paused viewer, the rest is asked for again.
 func (t *transfer) Read(p []byte) (int, error) {
 	n, err := t.body.Read(p)
-	t.offset += int64(n)
+	if t.offset += int64(n); err != nil && (t.end < 0 || t.offset < t.end) {
+		if next := t.replacement.Swap(nil); next != nil {
+			return n, t.takeReplacement(next)
+		}
+	}
 	if err == nil || t.watch == nil || t.d.Block == object.Whole || !t.d.HasValidator() || t.ignoredRange || t.offset >= t.end ||
 		t.offset <= t.resumedAt || errors.Is(err, upstream.ErrTimeout) || t.ctx.Err() != nil || !t.request.MayAlterRange() {
 		return n, err

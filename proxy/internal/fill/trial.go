@@ -56,6 +56,8 @@ type trial struct {
 	copy      store.Entry
 	piece     object.Piece
 	onlyStart bool
+	// isAudit is set if no viewer waits for it.
+	isAudit bool
 	// hits is the family's count at the start.
 	hits   uint32
 	turn   *turn
@@ -126,6 +128,7 @@ func (f *Filler) startTrial(a *attempt, e store.Entry, arriving *memstore.Reader
 	}
 	if test == decide.Audit {
 		f.Audits.Add(1)
+		t.isAudit = true
 		t.request.trace = &upstream.Trace{} // The viewer does not wait for it, so it stays out of the log.
 	} else {
 		f.SecondOpinions.Add(1)

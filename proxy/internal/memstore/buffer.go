@@ -121,6 +121,9 @@ func (b *Buffer) read(r io.Reader) error {
 	return err
 }
 
+// Capacity returns the size of the last chunk. Only the writer may call it.
+func (b *Buffer) Capacity() int { return cap(b.data) }
+
 // Full reports whether the last chunk has no more room.
 func (b *Buffer) Full() bool { return len(b.data) == cap(b.data) }
 

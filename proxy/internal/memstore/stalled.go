@@ -93,6 +93,17 @@ func (s *stalledHolders) evictOne() bool {
 	return victim != nil
 }
 
+// Digest describes the bytes that readers can see. It is zero once the buffer has let go of its start.
+func (b *Buffer) Digest() Digest {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if len(b.mu.chunks) == 0 || b.mu.chunks[0].start != 0 || b.mu.end != nil {
+		return Digest{}
+	}
+	first := b.mu.chunks[0].visible
+	return Digest{true, int64(len(first)), xxhash.Sum64(first)}
+}
+
 // AllowEviction says that the buffer's readers can go on without it.
 func (b *Buffer) AllowEviction(risk Risk) {
 	b.mu.Lock()

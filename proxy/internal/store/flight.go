@@ -38,6 +38,8 @@ type Flight struct {
 	// Buffer exists from the start, so that joining is the same at any time.
 	Buffer *memstore.Buffer
 
+	// Viewers counts those who have joined.
+	Viewers atomic.Int32
 	// Cancel lets the origin go. The leader sets it before it closes its reader.
 	Cancel func()
 
@@ -83,6 +85,7 @@ func (s *Store) Join(l *Lease, key string) (Subscription, bool) {
 		return s.lead(l, key)
 	}
 	f.joined++
+	f.Viewers.Add(1)
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.mu.waiting++

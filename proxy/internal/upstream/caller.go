@@ -91,6 +91,9 @@ func (c *Caller) Call(ctx context.Context, route *Route, r Request) (*http.Respo
 	if final := takeFinalURL(resp.Header); final != nil && r.Redirected != nil {
 		r.Redirected(final)
 	}
+	if r.Answered != nil {
+		r.Answered(r.answeredBy)
+	}
 	if !r.Held && r.Body == nil {
 		route.recordLatency(latency)
 	}

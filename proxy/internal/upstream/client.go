@@ -25,16 +25,12 @@ import (
 	"mproxy/internal/rules"
 	"mproxy/internal/sigv4"
 	"mproxy/internal/syntax"
+	"mproxy/proxy/internal/overload"
 	"mproxy/proxy/internal/socket"
 )
 
 const (
 	connectTimeout = 5 * time.Second
-	// A server that fails failuresBeforeBackoff times in a row is tried last for backoffTime.
-	failuresBeforeBackoff = 2
-	backoffTime           = 5 * time.Second
-	// maxAttempts bounds the servers tried for one request.
-	maxAttempts = 3
 	// maxResponseHeader bounds the header of a response.
 	maxResponseHeader = 64 << 10
 	// heldTimeoutFactor multiplies the timeout of a request that the origin may hold.
@@ -47,7 +43,7 @@ var ErrTimeout = errors.New("origin timed out")
 // client talks to one origin and its backups. It is safe for concurrent use.
 type client struct {
 	origin  *Origin
-	servers []*server
+	servers []*Server
 	opts    Options
 	bucket  *bucket // nil unless the origin is an S3 bucket
 	current atomic.Pointer[transports]
@@ -61,20 +57,14 @@ type transports struct {
 	retireAt                                      time.Time
 }
 
-type server struct {
-	url          *url.URL
-	failures     atomic.Int32
-	backoffUntil atomic.Int64 // Unix nanoseconds
-}
-
 func newClient(origin *Origin, opts Options) (*client, error) {
 	c := &client{origin: origin, opts: opts}
-	for _, text := range append([]string{origin.URL}, origin.Backups...) {
-		u, err := syntax.OriginURL(text)
+	for _, text := range slices.Concat([]string{origin.URL}, origin.Pool, origin.Backups) {
+		s, err := opts.Servers.get(text, origin.HostHeader, opts.Logger)
 		if err != nil {
 			return nil, err
 		}
-		c.servers = append(c.servers, &server{url: u})
+		c.servers = append(c.servers, s)
 	}
 	c.current.Store(c.newTransports())
 	if origin.S3Region == "" && origin.S3Credentials == (sigv4.Credentials{}) {
@@ -171,6 +161,14 @@ type Request struct {
 	Timeout time.Duration
 	// Trace, if set, is told how the request went.
 	Trace *Trace
+	// Choice says which servers may be asked, and Need how soon.
+	Choice
+	Need overload.Need
+	// Answered, if set, is told which server's response is returned.
+	Answered   func(*Server)
+	answeredBy *Server
+	// hurry, if set, is how long the server that is being asked has for its header.
+	hurry time.Duration
 	// server is the host of the last server that was asked.
 	server string
 	// Held marks a request that the origin may hold until it has something new.
@@ -207,63 +205,7 @@ func (c *client) do(ctx context.Context, r *Request) (resp *http.Response, err e
 	return resp, err
 }
 
-// tryServers sends a request to the origin. A GET or HEAD that fails, or gets a 500, 502, 503 or 504, goes on to the next server.
-func (c *client) tryServers(ctx context.Context, r *Request) (resp *http.Response, err error) {
-	all := c.transports()
-	transport := all.pooled
-	if c.opts.Windows.exhausted() {
-		transport = all.http1
-	}
-	servers := c.serversToTry()
-	for i, s := range servers {
-		start := time.Now()
-		resp, err = c.send(ctx, transport, s, r)
-		if errors.Is(err, errDropped) && r.safe() { // the origin may have closed an idle connection just then
-			resp, err = c.send(ctx, all.unpooled, s, r)
-		}
-		if c.isNoFaultOfTheOrigin(ctx, r, err, time.Since(start)) {
-			break
-		}
-		failed := err != nil || httpcache.IsFailure(resp.StatusCode)
-		s.report(failed, c.opts.Now())
-		if !failed || !r.safe() || ctx.Err() != nil || i+1 == len(servers) {
-			break
-		}
-		if err == nil {
-			_ = resp.Body.Close() // it is being discarded
-		}
-	}
-	return resp, err
-}
-
-// serversToTry returns the servers to try: the healthy ones first.
-func (c *client) serversToTry() []*server {
-	if len(c.servers) == 1 {
-		return c.servers
-	}
-	now := c.opts.Now().UnixNano()
-	var healthy, backedOff []*server
-	for _, s := range c.servers {
-		if s.backoffUntil.Load() > now {
-			backedOff = append(backedOff, s)
-		} else {
-			healthy = append(healthy, s)
-		}
-	}
-	return slices.Concat(healthy, backedOff)[:min(len(c.servers), maxAttempts)]
-}
-
-func (s *server) report(failed bool, now time.Time) {
-	if !failed {
-		s.failures.Store(0)
-		return
-	}
-	if inARow := s.failures.Add(1); inARow >= failuresBeforeBackoff {
-		s.backoffUntil.Store(now.Add(backoffTime).UnixNano())
-	}
-}
-
-func (c *client) send(ctx context.Context, transport *http.Transport, s *server, r *Request) (*http.Response, error) {
+func (c *client) send(ctx context.Context, transport *http.Transport, s *Server, r *Request) (*http.Response, error) {
 	if c.bucket == nil {
 		return c.roundTrip(ctx, transport, c.originRequest(s.urlFor(r.Target), r), r, nil)
 	}
@@ -297,7 +239,7 @@ func (c *client) roundTrip(parent context.Context, transport *http.Transport, re
 	}
 	ctx, cancel := context.WithCancelCause(parent)
 	w := &watchdog{ctx: ctx, cancel: cancel, timeout: timeout}
-	w.timer = time.AfterFunc(timeout, func() { cancel(ErrTimeout) })
+	w.timer = time.AfterFunc(min(timeout, cmp.Or(r.hurry, timeout)), func() { cancel(ErrTimeout) })
 	if _, ok := req.Header["User-Agent"]; !ok {
 		req.Header["User-Agent"] = []string{""} // or net/http adds its own
 	}
@@ -330,7 +272,7 @@ func (c *client) roundTrip(parent context.Context, transport *http.Transport, re
 }
 
 // urlFor builds a URL that net/http sends without re-encoding.
-func (s *server) urlFor(target string) *url.URL {
+func (s *Server) urlFor(target string) *url.URL {
 	path, query, hasQuery := strings.Cut(target, "?")
 	path = strings.TrimRight(s.url.EscapedPath(), "/") + path
 	u := &url.URL{Scheme: s.url.Scheme, Host: s.url.Host, Opaque: path, RawQuery: query, ForceQuery: hasQuery}

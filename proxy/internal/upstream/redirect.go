@@ -62,7 +62,7 @@ func absolute(u *url.URL) *url.URL {
 
 // sendTo requests a URL. Credentials are sent only if the URL is the origin's own.
 func (c *client) sendTo(ctx context.Context, u *url.URL, r *Request) (*http.Response, error) {
-	if c.bucket == nil && slices.ContainsFunc(c.servers, func(s *server) bool { return s.url.Scheme == u.Scheme && s.url.Host == u.Host }) {
+	if c.bucket == nil && slices.ContainsFunc(c.servers, func(s *Server) bool { return s.url.Scheme == u.Scheme && s.url.Host == u.Host }) {
 		return c.roundTrip(ctx, c.transports().pooled, c.originRequest(u, r), r, nil)
 	}
 	resp, err := c.roundTrip(ctx, c.transports().otherHosts, &http.Request{Method: r.Method, URL: u, Header: onlyFields(r.Header, Harmless...)}, r, nil)

@@ -2,9 +2,11 @@ package upstream
 
 import (
 	"cmp"
+	"context"
 	"crypto/tls"
 	"errors"
 	"fmt"
+	"log/slog"
 	"maps"
 	"net"
 	"net/http"
@@ -29,7 +31,8 @@ type Origin struct {
 	OtherHosts              []string
 	StripPrefix, OnlyByRule bool
 	URL                     string
-	Backups                 []string
+	Pool, Backups           []string
+	MaxRequests             int
 	Name                    string
 	HostHeader              string
 	Header                  http.Header
@@ -55,9 +58,13 @@ type Treatment struct {
 type Options struct {
 	Now     func() time.Time
 	Windows *Windows
-	// Ways and Totals are kept across reloads. Totals returns the totals of the named origin.
-	Ways   *Ways
-	Totals func(name string) *Totals
+	Logger  *slog.Logger
+	// Context ends when the proxy stops.
+	Context context.Context
+	// Servers, Ways and Totals are kept across reloads. Totals returns the totals of the named origin.
+	Servers *Servers
+	Ways    *Ways
+	Totals  func(name string) *Totals
 }
 
 // Route is an Origin, ready for use.
@@ -214,6 +221,19 @@ func (r *Route) FromOrigin(url string) (string, bool) {
 		}
 	}
 	return "", false
+}
+
+// ApplyCaps gives each server the lowest cap on requests among the routes that use it.
+func (rs Routes) ApplyCaps() {
+	caps := map[*Server]int{}
+	for _, r := range rs {
+		for _, s := range r.client.servers {
+			caps[s] = min(cmp.Or(caps[s], r.MaxRequests), cmp.Or(r.MaxRequests, caps[s]))
+		}
+	}
+	for s, most := range caps {
+		s.Gate.SetCap(most)
+	}
 }
 
 // Close drops idle connections. Requests under way go on.

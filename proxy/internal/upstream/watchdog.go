@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"mproxy/internal/descriptors"
+	"mproxy/proxy/internal/overload"
 	"mproxy/proxy/internal/wire"
 )
 
@@ -33,7 +34,7 @@ func (w *watchdog) classifyError(err error) error {
 	if viewerErr := w.viewerErr.Load(); viewerErr != nil {
 		return *viewerErr
 	} else if errors.Is(context.Cause(w.ctx), ErrTimeout) {
-		return fmt.Errorf("%w after %v", ErrTimeout, w.timeout)
+		return ErrTimeout
 	} else if errors.As(err, &netErr) && netErr.Timeout() {
 		return fmt.Errorf("%w: %w", ErrTimeout, err)
 	}
@@ -89,5 +90,5 @@ func (d *download) Close() error {
 // A hang-up after a fifth of the timeout counts against the server. Otherwise a server that stalls
 // would never be left while players give up before the timeout.
 func (c *client) isNoFaultOfTheOrigin(ctx context.Context, r *Request, err error, waited time.Duration) bool {
-	return errors.Is(err, wire.ErrViewer) || descriptors.IsShortage(err) || err != nil && ctx.Err() != nil && (r.Held || waited < c.origin.Timeout/5)
+	return errors.Is(err, wire.ErrViewer) || errors.Is(err, overload.ErrBusy) || descriptors.IsShortage(err) || err != nil && ctx.Err() != nil && (r.Held || waited < c.origin.Timeout/5)
 }
