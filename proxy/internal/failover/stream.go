@@ -105,6 +105,13 @@ func (s *stream) isAhead(v *view) bool {
 	return lead > 0 && lead <= nearCounts || v.hasMoved && !v.isStalled(suspectAfter)
 }
 
+// mayEndToo reports whether the current server has ended the stream, and another has shown nothing past that end.
+func (s *stream) mayEndToo(v *view) bool {
+	own := s.view(s.current)
+	beyond := v.edge.Last().Count - own.edge.Last().Count
+	return !own.missing && !own.edge.Live && -nearCounts <= beyond && beyond <= 0
+}
+
 // choose moves the stream to another server if that is better. preference has all of them, the most wanted first.
 func (s *stream) choose(preference []string, now time.Time) {
 	if !s.view(s.current).isStalled(frozenAfter) {
@@ -115,7 +122,7 @@ func (s *stream) choose(preference []string, now time.Time) {
 		return
 	}
 	for _, server := range preference {
-		if v := s.view(server); server != s.current && now.Sub(v.seen) < 2*s.served.Period && s.isAhead(v) {
+		if v := s.view(server); server != s.current && now.Sub(v.seen) < 2*s.served.Period && s.isAhead(v) && !s.mayEndToo(v) {
 			s.current = server
 			return
 		}

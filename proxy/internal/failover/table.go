@@ -24,6 +24,10 @@ type Table struct {
 	streams *lru.Table[segments.ID, *stream]
 	// listings has who last listed each segment, and anything in each folder.
 	listings *lru.Table[segments.ID, Listing]
+	// titles has, for each title, the stream that leads it: its first, or the last that moved.
+	titles *lru.Table[segments.ID, segments.ID]
+	// sources has the server that last gave each path.
+	sources *lru.Table[segments.ID, string]
 }
 
 // Listing is the stream and the server that listed a segment.
@@ -41,7 +45,10 @@ type Sample struct {
 
 // NewTable returns an empty table.
 func NewTable() *Table {
-	return &Table{streams: lru.New[segments.ID, *stream](maxStreams, nil), listings: lru.New[segments.ID, Listing](maxNames, nil)}
+	return &Table{
+		streams: lru.New[segments.ID, *stream](maxStreams, nil), listings: lru.New[segments.ID, Listing](maxNames, nil),
+		titles: lru.New[segments.ID, segments.ID](maxStreams, nil), sources: lru.New[segments.ID, string](maxNames, nil),
+	}
 }
 
 // with calls use with a stream, under the lock, if there is one.
@@ -65,6 +72,29 @@ func (t *Table) Current(id segments.ID, now time.Time) (server string, period ti
 	return server, period
 }
 
+// OfTitle is Current for the stream that leads a title. The title's other manifests start at its server.
+func (t *Table) OfTitle(title segments.ID, now time.Time) (server string, period time.Duration) {
+	t.mu.Lock()
+	id, _ := t.titles.Get(title)
+	t.mu.Unlock()
+	return t.Current(id, now)
+}
+
+// Gave records which server has given a path.
+func (t *Table) Gave(path segments.ID, server string) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.sources.Add(path, server)
+}
+
+// Source returns the server that last gave a path, if that is remembered.
+func (t *Table) Source(path segments.ID) string {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	server, _ := t.sources.Get(path)
+	return server
+}
+
 // Observe records what a server shows of a stream, or with a nil edge that it lacks it, and may move the stream.
 func (t *Table) Observe(id segments.ID, server string, edge *segments.Edge, preference []string, now time.Time) {
 	t.with(id, func(s *stream) {
@@ -76,9 +106,9 @@ func (t *Table) Observe(id segments.ID, server string, edge *segments.Edge, pref
 
 // Offer is a manifest that a server has given for viewers.
 type Offer struct {
-	Stream segments.ID
-	Server string
-	Edge   segments.Edge
+	Stream, Title segments.ID
+	Server        string
+	Edge          segments.Edge
 	// Preference has all the servers, the most wanted first.
 	Preference []string
 	// CanHold is set if viewers could be given the last version again instead.
@@ -104,16 +134,20 @@ func (t *Table) Consider(o Offer) (v Verdict) {
 	if !known {
 		s = &stream{current: o.Server, servedBy: o.Server, views: map[string]*view{}, compared: map[[2]string]Alignment{}}
 		t.streams.Add(o.Stream, s)
+		t.titles.Add(o.Title, o.Stream)
 	}
 	s.observe(o.Server, &o.Edge, o.Now)
 	if s.polled = o.Now; o.Server != s.servedBy {
 		// One failure is not worth a change that players may notice, and a playlist must not go back.
 		lead, old := s.lead(s.view(o.Server)), s.view(s.current)
 		isBlip := old.missing && o.Now.Sub(old.advanced) < s.served.Period*5/4 && s.alignment(o.Server, s.current) != Aligned
-		if v.Hold = o.CanHold && s.served.Live && (isBlip || -nearCounts <= lead && lead < 0); v.Hold {
+		lags := -nearCounts <= lead && lead < 0 || s.mayEndToo(s.view(o.Server))
+		// An ended version will never catch up, so nothing is gained by waiting for it.
+		if v.Hold = o.CanHold && s.served.Live && o.Edge.Live && (isBlip || lags); v.Hold {
 			return v
 		}
 		v.From = s.servedBy
+		t.titles.Add(o.Title, o.Stream)
 		s.current, s.servedBy = o.Server, o.Server
 	}
 	s.served = o.Edge
@@ -127,6 +161,15 @@ func (t *Table) Ends(id segments.ID, server string) (news bool) {
 	news = true
 	t.with(id, func(s *stream) { news = s.served.Live && (s.current != server || s.servedBy == server) })
 	return news
+}
+
+// GoesBack reports whether the server that viewers have a stream from has started it again from an earlier number.
+func (t *Table) GoesBack(id segments.ID, server string, edge *segments.Edge) (back bool) {
+	// Two replies that cross may differ by one segment.
+	t.with(id, func(s *stream) {
+		back = s.served.Live && s.servedBy == server && edge.Last().Count < s.served.Last().Count-1
+	})
+	return back
 }
 
 // HasStalled reports whether a server is known to have stopped with a stream.

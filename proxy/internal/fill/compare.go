@@ -36,6 +36,7 @@ func (t *trial) sample() {
 		return
 	}
 	defer resp.Body.Close()
+	t.answeredBy.Store(resp.server)
 	r.Ignore(t.copy.Kind, resp.StatusCode, resp.Header)
 	found := r.CompareHeader(t.copy.Object, resp.StatusCode, resp.Header, resp.ContentLength)
 	switch {

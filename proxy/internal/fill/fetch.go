@@ -80,7 +80,8 @@ func (t *fetch) run(tell func(fetched)) {
 		}
 		return
 	}
-	if t.trial != nil {
+	if t.filler.noteSource(t.request, t.resp.server); t.trial != nil {
+		t.trial.answeredBy.Store(t.resp.server)
 		t.trial.hear(t.resp.Response, manifest)
 	}
 	v := t.Judge(t.step, &t.response)

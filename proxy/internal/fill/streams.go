@@ -2,6 +2,7 @@ package fill
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"io"
 	"net/http"
@@ -27,8 +28,14 @@ const leastHurry, listedNames = time.Second, 32
 
 // streamID names the live stream of a manifest. Parameters' values are left out, since they may be tokens.
 func streamID(r *Request) segments.ID {
-	return r.Catalogue.With(segments.Hash(syntax.Path(r.Key))).With(segments.Hash(r.Shape()))
+	return pathID(r).With(segments.Hash(r.Shape()))
 }
+
+func titleID(r *Request) segments.ID {
+	return r.Catalogue.With(segments.Hash(segments.Home(syntax.Path(r.Key))))
+}
+
+func pathID(r *Request) segments.ID { return r.Catalogue.With(segments.Hash(syntax.Path(r.Key))) }
 
 func serverNamed(r *Request, name string) *upstream.Server {
 	for _, s := range r.Route.Servers() {
@@ -51,7 +58,7 @@ func (f *Filler) choose(r *Request) upstream.Choice {
 	if r.Place.Kind != segments.Playlist {
 		listing, found := f.streams.Lister(r.Catalogue, syntax.Path(r.Key))
 		lister := serverNamed(r, listing.Server)
-		if !found || lister == nil || !r.Place.Kind.IsMedia() {
+		if !found || lister == nil || !r.Place.Kind.IsMedia() && r.Place.Kind != segments.Key {
 			return upstream.Choice{TryIfMissing: r.Place.Kind == segments.Key || r.Place.Listed}
 		}
 		choice := upstream.Choice{First: lister, TryIfMissing: true, MayAsk: func(s *upstream.Server) bool { return f.areAligned(r, listing.Stream, s, lister.Name) }}
@@ -62,6 +69,9 @@ func (f *Filler) choose(r *Request) upstream.Choice {
 	}
 	id := streamID(r)
 	current, period := f.streams.Current(id, r.Now)
+	if current == "" { // A multivariant playlist, or a rendition that nobody has played, must match what is being played.
+		current, period = f.streams.OfTitle(titleID(r), r.Now)
+	}
 	choice := upstream.Choice{First: serverNamed(r, current), TryIfMissing: true, Tried: func(s *upstream.Server, status int) {
 		if status == 0 || status == http.StatusNotFound || status == http.StatusGone || httpcache.IsFailure(status) {
 			f.streams.Observe(id, s.Name, nil, preference(r), f.opts.Now())
@@ -117,6 +127,21 @@ func (f *Filler) keepSample(r *Request, from *upstream.Server, body []byte) {
 		sum := xxhash.Sum64(body[:min(len(body), decide.SampleSize)])
 		f.streams.Keep(listing.Stream, failover.Sample{Target: r.Target, Server: from.Name, Size: int64(len(body)), Sum: sum})
 	}
+}
+
+// noteSource remembers which of several servers has answered a request.
+func (f *Filler) noteSource(r *Request, from *upstream.Server) {
+	if from != nil && r.Route.HasChoice() {
+		f.streams.Gave(pathID(r), from.Name)
+	}
+}
+
+// source returns the name of the server that a request's stored copy came from. It is empty if the origin has only one.
+func (f *Filler) source(r *Request) string {
+	if !r.Route.HasChoice() {
+		return ""
+	}
+	return cmp.Or(f.streams.Source(pathID(r)), preference(r)[0])
 }
 
 // version is one server's manifest.
@@ -193,12 +218,14 @@ func (t *fetch) keepGoing(text []byte) []byte {
 	if t.resp.server == nil || !f.read(r, v) || !v.edge.Live && current == "" && !v.slid {
 		return text
 	}
-	if !v.edge.Live && f.streams.Ends(id, v.server.Name) { // An encoder that stops may have only its own packager write the end.
+	// An encoder that stops, or starts again, may affect only its own packager.
+	if !v.edge.Live && f.streams.Ends(id, v.server.Name) || v.edge.Live && f.streams.GoesBack(id, v.server.Name, &v.edge) {
 		v = t.otherThatGoesOn(v, period)
 	}
 	canHold := t.Stored != nil && t.Stored.Live && t.Stored.Status == http.StatusOK && t.lease.Body != nil && t.lease.Body.Data != nil && t.trial == nil
-	verdict := f.streams.Consider(failover.Offer{Stream: id, Server: v.server.Name, Edge: v.edge, Preference: preference(r), CanHold: canHold, Now: t.Now})
+	verdict := f.streams.Consider(failover.Offer{Stream: id, Title: titleID(r), Server: v.server.Name, Edge: v.edge, Preference: preference(r), CanHold: canHold, Now: t.Now})
 	if verdict.Hold {
+		t.resp.server = nil // The copy keeps its source.
 		t.response.Response = object.ParseFields(t.Stored.Fields + t.Stored.CORS)
 		t.response.Response.Set("Date", t.Now.Add(t.Stored.ClockAhead).UTC().Format(http.TimeFormat))
 		return bytes.Clone(t.lease.Body.Data)
@@ -219,11 +246,11 @@ func (t *fetch) keepGoing(text []byte) []byte {
 			}
 		})
 	}
-	t.response.Response = v.Header
+	t.response.Response, t.resp.server = v.Header, v.server
 	return v.text
 }
 
-// otherThatGoesOn returns another server's live version of a stream that has ended on one, or else the ended version.
+// otherThatGoesOn returns another server's live version of a stream that has ended or restarted on one, or else that one's version.
 func (t *fetch) otherThatGoesOn(ended *version, period time.Duration) *version {
 	f, r := t.filler, t.request
 	f.streams.Observe(streamID(r), ended.server.Name, &ended.edge, preference(r), t.Now)
@@ -233,9 +260,14 @@ func (t *fetch) otherThatGoesOn(ended *version, period time.Duration) *version {
 		if s == ended.server {
 			continue
 		}
-		// A live playlist that is far older than the ended one was left behind by an earlier broadcast.
 		other := f.lookAt(ctx, r, s)
-		if other != nil && other.edge.Live && !f.streams.HasStalled(streamID(r), s.Name) && !other.edge.Last().End.Before(ended.edge.Last().End.Add(-3*other.edge.Period)) {
+		if other == nil || !other.edge.Live || f.streams.HasStalled(streamID(r), s.Name) {
+			continue
+		}
+		// A live playlist that is far older than the ended one was left behind by an earlier broadcast.
+		isLeftBehind := other.edge.Last().End.Before(ended.edge.Last().End.Add(-3 * other.edge.Period))
+		hasRestartedToo := ended.edge.Live && other.edge.Last().Count <= ended.edge.Last().Count+1
+		if !isLeftBehind && !hasRestartedToo {
 			return other
 		}
 	}

@@ -58,6 +58,9 @@ type trial struct {
 	onlyStart bool
 	// isAudit is set if no viewer waits for it.
 	isAudit bool
+	// source names the server that gave the copy, if the origin has several, and answeredBy is the one that has answered now.
+	source     string
+	answeredBy atomic.Pointer[upstream.Server]
 	// hits is the family's count at the start.
 	hits   uint32
 	turn   *turn
@@ -119,7 +122,7 @@ func (f *Filler) startTrial(a *attempt, e store.Entry, arriving *memstore.Reader
 		turn.finish()
 		return verdict, nil
 	}
-	t := &trial{filler: f, request: a.request.detach(), copy: e, piece: piece, turn: turn}
+	t := &trial{filler: f, request: a.request.detach(), copy: e, piece: piece, turn: turn, source: f.source(a.request)}
 	switch t.hits = f.guessedHits.of(e.Object).Load(); {
 	case e.Body != nil:
 		e.Body.Retain()
@@ -157,6 +160,9 @@ func (t *trial) end(found decide.Finding) {
 		f, r, o := t.filler, t.request, t.copy.Object
 		if t.copy.Body != nil {
 			defer t.copy.Body.Release()
+		}
+		if by := t.answeredBy.Load(); found.Outcome == decide.Differs && t.source != "" && by != nil && by.Name != t.source {
+			found = decide.Finding{Outcome: decide.Replaced} // That two servers differ does not show that viewers are treated differently.
 		}
 		r.Now = f.opts.Now()
 		s := f.State(r)

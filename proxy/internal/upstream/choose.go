@@ -35,7 +35,7 @@ type Choice struct {
 	MayAsk func(*Server) bool
 	// TryIfMissing sends the request on to the next server after a 404 or a 410.
 	TryIfMissing bool
-	// Hurry, if set, is how long a server has to answer while there is another to try.
+	// Hurry, if set, is how long a server has to answer while another is up.
 	Hurry time.Duration
 	// NewConnection keeps the request off the connections that are open.
 	NewConnection bool
@@ -71,7 +71,8 @@ func (c *client) tryServers(ctx context.Context, r *Request) (resp *http.Respons
 		if s != r.First && r.MayAsk != nil && !r.MayAsk(s) || missing && s.IsDown() {
 			continue
 		}
-		if r.hurry = 0; i+1 < len(servers) && r.safe() && !servers[i+1].IsDown() {
+		hasStandIn := i+1 < len(servers) && !servers[i+1].IsDown() || s.IsDown() && !servers[0].IsDown()
+		if r.hurry = 0; hasStandIn && r.safe() {
 			r.hurry = r.Hurry
 		}
 		next, nextErr := c.tryServer(ctx, s, r)
