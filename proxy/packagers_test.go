@@ -135,3 +135,15 @@ func TestAFrozenTimelineGivesWay(t *testing.T) {
 		fixture.Equal(t, name+" has moved on", strings.Contains(string(last.body), `startNumber="103"`), true)
 	}
 }
+
+func TestANumberThatViewersHaveSeenIsNotGivenAnotherName(t *testing.T) {
+	r, primary, backup := newPair(t, "A", "B")
+	backup.fail(func(w http.ResponseWriter, req *http.Request) {
+		text(strings.ReplaceAll(livePlaylist(int(backup.first.Load()), 2), "\ns", "\nother"))(w, req)
+	})
+	r.poll()
+	primary.fail(status(404))
+	fixture.Equal(t, "while the backup has nothing new", r.run(4), 100)
+	fixture.Equal(t, "after the primary's last", r.run(2, backup), 103)
+	fixture.Equal(t, "later", r.run(6, backup), 104)
+}

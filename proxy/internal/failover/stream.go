@@ -39,8 +39,10 @@ type stream struct {
 	current, servedBy string
 	served            segments.Edge
 	polled            time.Time
-	views             map[string]*view
-	sample            Sample
+	// first is the lowest number that viewers are shown. They have had those before it under another server's names.
+	first  int64
+	views  map[string]*view
+	sample Sample
 	// compared has what comparisons of two servers' bytes have shown.
 	compared map[[2]string]Alignment
 }
@@ -103,6 +105,13 @@ func (s *stream) isAhead(v *view) bool {
 		return own.End.After(served.End)
 	}
 	return lead > 0 && lead <= nearCounts || v.hasMoved && !v.isStalled(suspectAfter)
+}
+
+// renames reports whether an edge has another name for a number that viewers have had.
+func (s *stream) renames(edge *segments.Edge) bool {
+	return slices.ContainsFunc(edge.Newest, func(x segments.Mark) bool {
+		return slices.ContainsFunc(s.served.Newest, func(y segments.Mark) bool { return x.Count == y.Count && x.Name != y.Name })
+	})
 }
 
 // mayEndToo reports whether the current server has ended the stream, and another has shown nothing past that end.

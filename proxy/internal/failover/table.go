@@ -122,6 +122,8 @@ type Verdict struct {
 	Hold bool
 	// From, if set, is the other server that viewers have had the stream from until now.
 	From string
+	// First, if set, is the number of the first segment to show. hls.js gives up if a number changes its name.
+	First int64
 	// LookAt are the servers to ask in the background. Observe must follow for each.
 	LookAt []string
 }
@@ -141,16 +143,22 @@ func (t *Table) Consider(o Offer) (v Verdict) {
 		// One failure is not worth a change that players may notice, and a playlist must not go back.
 		lead, old := s.lead(s.view(o.Server)), s.view(s.current)
 		isBlip := old.missing && o.Now.Sub(old.advanced) < s.served.Period*5/4 && s.alignment(o.Server, s.current) != Aligned
-		lags := -nearCounts <= lead && lead < 0 || s.mayEndToo(s.view(o.Server))
+		renames := s.renames(&o.Edge)
+		lags := -nearCounts <= lead && lead < 0 || lead == 0 && renames || s.mayEndToo(s.view(o.Server))
 		// An ended version will never catch up, so nothing is gained by waiting for it.
 		if v.Hold = o.CanHold && s.served.Live && o.Edge.Live && (isBlip || lags); v.Hold {
 			return v
 		}
-		v.From = s.servedBy
+		if v.From = s.servedBy; renames {
+			s.first = s.served.Last().Count + 1
+		}
 		t.titles.Add(o.Title, o.Stream)
 		s.current, s.servedBy = o.Server, o.Server
 	}
-	s.served = o.Edge
+	if o.Edge.Last().Count < s.first-1 { // The stream has started again.
+		s.first = 0
+	}
+	s.served, v.First = o.Edge, s.first
 	s.choose(o.Preference, o.Now)
 	v.LookAt = s.due(o.Preference, o.Now)
 	return v

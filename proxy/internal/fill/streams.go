@@ -247,6 +247,9 @@ func (t *fetch) keepGoing(text []byte) []byte {
 		})
 	}
 	t.response.Response, t.resp.server = v.Header, v.server
+	if verdict.First > 0 {
+		return segments.TrimPlaylist(v.text, verdict.First)
+	}
 	return v.text
 }
 
