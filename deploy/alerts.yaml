@@ -17,6 +17,16 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations: {summary: "Over a tenth of the requests to an origin fail."}
+      - alert: MproxyServerDown
+        expr: mproxy_server_up == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations: {summary: "The server {{ $labels.server }} fails its requests."}
+      - alert: MproxyServerStalled
+        expr: mproxy_server_stalled_streams > 0
+        for: 2m
+        labels: {severity: warning}
+        annotations: {summary: "The server {{ $labels.server }} has frozen or lost live streams that another carries on."}
       - alert: MproxyBucketFailing
         expr: mproxy_by_origin_bucket_failing == 1
         for: 2m

@@ -40,6 +40,30 @@ tests:
             exp_annotations: {summary: "Over a tenth of the requests to an origin fail."}
   - interval: 1m
     input_series:
+      - {series: 'mproxy_server_up{instance="a",origin="live",server="http://one"}', values: 0x30}
+      - {series: 'mproxy_server_up{instance="a",origin="live",server="http://two"}', values: 1x30}
+      - {series: 'mproxy_server_up{instance="b",origin="live",server="http://one"}', values: 1x30}
+    alert_rule_test:
+      - {alertname: MproxyServerDown, eval_time: 0m}
+      - alertname: MproxyServerDown
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {instance: a, severity: warning, origin: live, server: "http://one"}
+            exp_annotations: {summary: "The server http://one fails its requests."}
+  - interval: 1m
+    input_series:
+      - {series: 'mproxy_server_stalled_streams{instance="a",origin="live",server="http://one"}', values: 2x30}
+      - {series: 'mproxy_server_stalled_streams{instance="a",origin="live",server="http://two"}', values: 0x30}
+      - {series: 'mproxy_server_stalled_streams{instance="b",origin="live",server="http://one"}', values: 0x30}
+    alert_rule_test:
+      - {alertname: MproxyServerStalled, eval_time: 0m}
+      - alertname: MproxyServerStalled
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {instance: a, severity: warning, origin: live, server: "http://one"}
+            exp_annotations: {summary: "The server http://one has frozen or lost live streams that another carries on."}
+  - interval: 1m
+    input_series:
       - {series: 'mproxy_first_byte_seconds_bucket{instance="a",le="2.5"}', values: 0+10x30}
       - {series: 'mproxy_first_byte_seconds_bucket{instance="a",le="10"}', values: 0+100x30}
       - {series: 'mproxy_first_byte_seconds_bucket{instance="a",le="+Inf"}', values: 0+100x30}
