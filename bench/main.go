@@ -43,6 +43,8 @@ var works = []work{
 	{"limits", "peak memory beside its ceiling, under loads that grow the tables", keepToLimits},
 	{"soak", "memory under ever new titles, viewers and live streams; run only if named", soak},
 	{"prefetch", "the wait that prefetch saves, and the bytes that it wastes", prefetch},
+	{"overload", "a cold start under a crowd, at an origin that slows and then fails", overloadedOrigin},
+	{"cold-start", "a cold start at a healthy origin, beside the binary that -older names", healthyOrigin},
 	{"logs", "compare beside mawk, and forecast beside lru", logSpeed},
 	{"chunks", "delay added to each chunk of a low-latency segment", chunkDelay},
 	{"policies", "forecast against every other policy, through compare", comparePolicies},
@@ -63,7 +65,9 @@ type bench struct {
 	// views is a table of real views, and chart a file for the policies' chart. Both may be empty.
 	views, chart string
 	traces       []string
-	origin       *origin
+	// older, if set, is the binary of an earlier release.
+	older  string
+	origin *origin
 }
 
 func main() {
@@ -77,6 +81,7 @@ func main() {
 	peers := flag.String("peers", "nginx,varnish,trafficserver", "peers to run")
 	flag.StringVar(&b.views, "views", "", "real views for the policies work, as mproxy generate takes them")
 	flag.StringVar(&b.chart, "chart", "", "SVG file for the policies work to draw")
+	flag.StringVar(&b.older, "older", "", "an earlier mproxy binary, for the cold-start work")
 	flag.Func("trace", "a log for the audiences work; repeatable", func(path string) error {
 		b.traces = append(b.traces, path)
 		return nil

@@ -70,9 +70,7 @@ func (p *Proxy) load(ctx context.Context, r *fill.Request, first object.Piece) (
 		return 0, first, err
 	}
 	defer src.Close()
-	if src.Status == http.StatusTooManyRequests || src.Status == http.StatusServiceUnavailable {
-		return 0, first, fmt.Errorf("%w: it answered %d", overload.ErrBusy, src.Status)
-	} else if !src.HasContent() {
+	if !src.HasContent() {
 		return 0, first, fmt.Errorf("the origin answered %d", src.Status)
 	}
 	if src.Unshared() {
@@ -115,8 +113,9 @@ func (p *Proxy) Warm(ctx context.Context, host, target string, offset, length in
 	first := p.filler.Locate(r)
 	size, first, err := p.load(ctx, r, first)
 	for pause, end := 50*time.Millisecond, time.Now().Add(warmPatience); errors.Is(err, overload.ErrBusy) && time.Now().Before(end); pause = min(2*pause, 5*time.Second) {
+		refusal, _ := errors.AsType[overload.RefusedError](err)
 		select {
-		case <-time.After(pause):
+		case <-time.After(max(pause, min(refusal.RetryAfter, time.Until(end)))):
 		case <-ctx.Done():
 			return 0, ctx.Err()
 		}

@@ -12,6 +12,7 @@ import (
 	"strings"
 	"time"
 
+	"mproxy/internal/httpcache"
 	"mproxy/internal/syntax"
 	"mproxy/segments"
 )
@@ -42,6 +43,10 @@ var direct = &http.Client{
 	},
 }
 
+// patience is how long one request waits for an origin that is full.
+const patience = 10 * time.Minute
+
+// send makes a request of the proxy. After a 429 or a 503 it waits, for as long as it is asked to, and tries again.
 func send(ctx context.Context, method string, item Item) (*http.Response, error) {
 	req, err := http.NewRequestWithContext(ctx, method, item.URL, nil)
 	if err != nil {
@@ -51,12 +56,25 @@ func send(ctx context.Context, method string, item Item) (*http.Response, error)
 		req.Header.Set("Range", fmt.Sprintf("bytes=%d-%d", item.Offset, item.Offset+item.Length-1))
 	}
 	resp, err := direct.Do(req)
+	for pause, end := 100*time.Millisecond, time.Now().Add(patience); err == nil && isBusy(resp) && time.Now().Before(end); pause = min(2*pause, 5*time.Second) {
+		_ = resp.Body.Close() // Only its header matters.
+		select {
+		case <-time.After(max(pause, min(httpcache.RetryAfter(resp.Header, time.Now()), time.Until(end)))):
+		case <-ctx.Done():
+			return nil, ctx.Err()
+		}
+		resp, err = direct.Do(req)
+	}
 	if unreached := (*url.Error)(nil); errors.As(err, &unreached) {
 		return nil, unreached.Err // without the URL, which may hold a token
 	} else if err == nil && resp.StatusCode/100 != 2 {
 		return nil, errors.Join(fmt.Errorf("the proxy answered %s", resp.Status), resp.Body.Close())
 	}
 	return resp, err
+}
+
+func isBusy(resp *http.Response) bool {
+	return resp.StatusCode == http.StatusTooManyRequests || resp.StatusCode == http.StatusServiceUnavailable
 }
 
 // read returns a manifest's body, and the URL that redirects led to.

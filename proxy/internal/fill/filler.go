@@ -131,6 +131,7 @@ func (f *Filler) call(ctx context.Context, r *Request, out upstream.Request) (*h
 	out.Method, out.Target, out.Held = cmp.Or(out.Method, http.MethodGet), r.Target, r.MayBeHeld(r.mode)
 	out.Fields, out.Timeout, out.Trace = r.originFields, r.Rules.OriginTimeout.Value, r.startTrace()
 	out.Need.Stall, out.Need.Spare = r.TimeToStall(), out.Need.Spare || r.Purpose != decide.ForViewer
+	out.Need.Untimed, out.Growing = r.Place.Kind == segments.Playlist, r.Place.Growing
 	if !r.Route.HasChoice() || out.First != nil {
 		return f.opts.Caller.Call(ctx, r.Route, out)
 	}

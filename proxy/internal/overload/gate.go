@@ -1,6 +1,7 @@
 package overload
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"math"
@@ -13,8 +14,8 @@ import (
 const (
 	// maxWaiting bounds the requests that wait for one server.
 	maxWaiting = 4096
-	// longestPause bounds the Retry-After that is honoured.
-	longestPause = 30 * time.Second
+	// After a refusal, spare work keeps below the load at which it came for waryTime.
+	waryTime = 10 * time.Second
 	// Each request earns retriesEarned retries, and at most mostRetries are saved up.
 	retriesEarned, mostRetries = 0.2, 200
 )
@@ -22,14 +23,24 @@ const (
 // ErrBusy means that the server has no room for a request in time.
 var ErrBusy = errors.New("the origin has no room for the request")
 
-// Need is how soon a request must be sent.
+// RefusedError is an ErrBusy for spare work that the server itself has turned away.
+type RefusedError struct{ RetryAfter time.Duration }
+
+func (RefusedError) Error() string { return ErrBusy.Error() }
+func (RefusedError) Unwrap() error { return ErrBusy }
+
+// Need describes a request, and how soon it must be sent.
 type Need struct {
+	// URL is what it asks for, and Viewer is whatever the server could tell its viewer by.
+	URL, Viewer string
 	// Stall is how long it will be until its viewer stalls, and Patience the longest that the request waits for room.
 	Stall, Patience time.Duration
 	// Viewers, if set, counts the other viewers who wait for the same answer.
 	Viewers *atomic.Int32
 	// Spare is set for work that nobody waits for. It never queues, and leaves room for viewers.
 	Spare bool
+	// Untimed is set if its delay cannot be compared with a segment's, as with a manifest or an upload.
+	Untimed bool
 }
 
 // Gate admits requests to one server. It is safe for concurrent use, and the zero Gate has no cap.
@@ -43,11 +54,11 @@ type Gate struct {
 	waiting  []*waiter
 	// spentRetries is what the budget for retries lacks of being full.
 	spentRetries float64
-	// refusedInARow counts the latest answers that were refusals with a Retry-After, each for another URL than the last.
-	refusedInARow int
-	lastRefused   string
-	pausedUntil   time.Time
-	shed          int64
+	refusals     refusals
+	// refusedAt is how many other requests were under way at the latest refusal, which counts until waryUntil.
+	refusedAt int
+	waryUntil time.Time
+	shed      int64
 }
 
 type waiter struct {
@@ -69,8 +80,10 @@ func (w *waiter) rank() time.Time {
 type Ticket struct {
 	gate  *Gate
 	began time.Time
-	round int
-	left  bool // The gate's lock guards it.
+	need  Need
+	// load is how many were under way when it began, and round is the limit's round that awaits its delay.
+	load, round int
+	left        bool // The gate's lock guards it.
 }
 
 // SetCap sets the most requests at once, or zero for no cap but what the server shows.
@@ -93,13 +106,25 @@ func (g *Gate) room() int {
 	return room
 }
 
+// hasSpareRoom reports whether a quarter of the server's room would still be free for viewers.
+func (g *Gate) hasSpareRoom(now time.Time) bool {
+	room := g.room()
+	if now.Before(g.waryUntil) {
+		room = min(room, g.refusedAt)
+	}
+	return g.underWay <= (room-1)*3/4
+}
+
 // Enter returns a ticket, which must be given back with Leave. It returns ErrBusy at once if the wait would be too long.
 func (g *Gate) Enter(ctx context.Context, need Need) (*Ticket, error) {
 	g.mu.Lock()
-	now, room := time.Now(), g.room()
-	if len(g.waiting) == 0 && g.underWay < room && !now.Before(g.pausedUntil) && (!need.Spare || g.underWay <= (room-1)*3/4) {
+	now := time.Now()
+	g.limit.liftIfCalm(now)
+	g.admit() // Whoever still waits after this has no room, or is paused.
+	room := g.room()
+	if g.underWay < room && g.refusals.pauseFor(&need, now) == 0 && (!need.Spare || g.hasSpareRoom(now)) {
 		defer g.mu.Unlock()
-		return g.issue(), nil
+		return g.issue(need), nil
 	}
 	w := &waiter{need, now, make(chan *Ticket, 1)}
 	if need.Spare || len(g.waiting) == maxWaiting || g.expectedWait(w, room) > need.Patience {
@@ -142,29 +167,38 @@ func (g *Gate) expectedWait(w *waiter, room int) time.Duration {
 			ahead++
 		}
 	}
-	return max(g.pausedUntil.Sub(w.came), 0) + g.hold*time.Duration(ahead)/time.Duration(room)
+	return g.refusals.pauseFor(&w.need, w.came) + g.hold*time.Duration(ahead)/time.Duration(room)
 }
 
-func (g *Gate) issue() *Ticket {
+func (g *Gate) issue(need Need) *Ticket {
 	g.underWay, g.spentRetries = g.underWay+1, max(g.spentRetries-retriesEarned, 0)
-	return &Ticket{gate: g, began: time.Now(), round: g.limit.round}
+	g.refusals.noteSent()
+	t := &Ticket{gate: g, began: time.Now(), need: need, load: g.underWay}
+	if !need.Untimed {
+		t.round = g.limit.join()
+	}
+	return t
 }
 
 // admit gives what room there is to the most urgent waiters.
 func (g *Gate) admit() {
-	for len(g.waiting) > 0 && g.underWay < g.room() && !time.Now().Before(g.pausedUntil) {
-		first, least := 0, g.waiting[0].rank()
+	for len(g.waiting) > 0 && g.underWay < g.room() {
+		first, least, now := -1, time.Time{}, time.Now()
 		for i, w := range g.waiting {
-			if rank := w.rank(); rank.Before(least) {
+			if rank := w.rank(); (first < 0 || rank.Before(least)) && g.refusals.pauseFor(&w.need, now) == 0 {
 				first, least = i, rank
 			}
 		}
-		g.waiting[first].admitted <- g.issue()
+		if first < 0 {
+			return
+		}
+		g.waiting[first].admitted <- g.issue(g.waiting[first].need)
 		g.waiting = slices.Delete(g.waiting, first, first+1)
 	}
 }
 
-// Answered says that the server has begun a response that is no refusal. It may be called on a nil ticket, as may the others.
+// Answered says that the server has begun a response that is no refusal, or has used up the time for one.
+// It may be called on a nil ticket, as may the others.
 func (t *Ticket) Answered() {
 	if t == nil {
 		return
@@ -172,13 +206,14 @@ func (t *Ticket) Answered() {
 	g, now := t.gate, time.Now()
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	g.refusedInARow = 0
-	g.limit.answered(t.round, now.Sub(t.began), g.underWay, len(g.waiting) > 0, now)
+	g.refusals.noteAnswer(&t.need)
+	g.limit.answered(t.round, now.Sub(t.began), float64(t.load+g.underWay)/2, now)
+	t.round = 0
 	g.admit()
 }
 
-// Refused gives a ticket back after a 429 or a 503 for a URL. It reports whether the request is worth another try, and takes that from the budget.
-func (t *Ticket) Refused(url string, retryAfter time.Duration) (retry bool) {
+// Refused gives a ticket back after a 429 or a 503. It reports whether a full server may be the cause, so that another try could succeed.
+func (t *Ticket) Refused(retryAfter time.Duration) (mayBeFull bool) {
 	if t == nil {
 		return false
 	}
@@ -186,13 +221,16 @@ func (t *Ticket) Refused(url string, retryAfter time.Duration) (retry bool) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	t.left, g.underWay, retryAfter = true, g.underWay-1, min(retryAfter, longestPause)
-	overloaded := g.limit.refused(g.underWay, retryAfter, now)
-	if retryAfter > 0 && url != g.lastRefused {
-		g.refusedInARow, g.lastRefused = g.refusedInARow+1, url
+	g.limit.drop(t.round)
+	if isNews := g.refusals.note(&t.need, retryAfter); isNews && g.underWay >= leastLimit {
+		g.refusedAt, g.waryUntil = g.underWay, now.Add(waryTime)
+		if atLimit := g.limit.value > 0 && float64(t.load) > g.limit.value/leastStep-1; atLimit || g.refusals.showFull() {
+			g.limit.full(g.underWay, retryAfter, now)
+		}
 	}
 	// A server that is still serving others is merely full. One that serves nobody is left alone for as long as it asks.
-	if g.refusedInARow >= 3 && g.underWay == 0 && retryAfter > 0 {
-		g.pausedUntil = now.Add(retryAfter)
+	if g.refusals.urls > aFew && g.underWay == 0 && retryAfter > 0 {
+		g.refusals.pausedUntil = now.Add(retryAfter)
 		time.AfterFunc(retryAfter, func() {
 			g.mu.Lock()
 			defer g.mu.Unlock()
@@ -200,10 +238,18 @@ func (t *Ticket) Refused(url string, retryAfter time.Duration) (retry bool) {
 		})
 	}
 	g.admit()
-	if retry = (overloaded || g.underWay >= manyRequests/2) && g.spentRetries <= mostRetries-1; retry {
-		g.spentRetries++
+	return g.underWay >= leastLimit
+}
+
+// TakeRetry reports whether the budget has room for another try at a request, and takes that room.
+func (g *Gate) TakeRetry() bool {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.spentRetries > mostRetries-1 {
+		return false
 	}
-	return retry
+	g.spentRetries++
+	return true
 }
 
 // Leave gives a ticket back. Only the first call counts.
@@ -216,7 +262,9 @@ func (t *Ticket) Leave() {
 	defer g.mu.Unlock()
 	if !t.left {
 		t.left, g.underWay = true, g.underWay-1
-		g.hold += (time.Since(t.began) - g.hold) / 8
+		g.limit.drop(t.round)
+		held := time.Since(t.began)
+		g.hold = (7*cmp.Or(g.hold, held) + held) / 8
 		g.admit()
 	}
 }
@@ -233,9 +281,7 @@ type State struct {
 func (g *Gate) State() State {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if g.limit.value > 0 && time.Since(g.limit.lowered) > calmTime {
-		g.limit.lift()
-		g.admit()
-	}
+	g.limit.liftIfCalm(time.Now())
+	g.admit()
 	return State{g.room() % math.MaxInt32, g.underWay, len(g.waiting), g.shed}
 }

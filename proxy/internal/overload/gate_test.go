@@ -2,8 +2,8 @@ package overload
 
 import (
 	"errors"
+	"fmt"
 	"slices"
-	"sync"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
@@ -34,61 +34,36 @@ func TestWaitersGoByHowSoonAViewerWouldStall(t *testing.T) {
 	})
 }
 
-// play has viewers send requests for a minute, and returns how many were answered and the most that were under way late in that time.
-func play(t *testing.T, viewers int, delay func(inside int, elapsed time.Duration) time.Duration) (answered, latePeak int) {
-	synctest.Test(t, func(t *testing.T) {
-		var g Gate
-		var mu sync.Mutex
-		var all sync.WaitGroup
-		start, inside := time.Now(), 0
-		for v := range viewers {
-			all.Go(func() {
-				for time.Sleep(time.Duration(v) * time.Millisecond); time.Since(start) < time.Minute; {
-					ticket, err := g.Enter(t.Context(), Need{Patience: 8 * time.Second})
-					if err != nil {
-						time.Sleep(time.Second)
-						continue
-					}
-					mu.Lock()
-					if inside++; time.Since(start) > 20*time.Second {
-						latePeak = max(latePeak, inside)
-					}
-					wait := delay(inside, time.Since(start))
-					mu.Unlock()
-					time.Sleep(wait)
-					mu.Lock()
-					inside, answered = inside-1, answered+1
-					mu.Unlock()
-					ticket.Answered()
-					ticket.Leave()
-				}
-			})
+func TestRetriesHaveABudgetThatRequestsRefill(t *testing.T) {
+	var g Gate
+	take := func() (n int) {
+		for g.TakeRetry() {
+			n++
 		}
-		all.Wait()
-	})
-	return answered, latePeak
-}
-
-func TestAServerThatSlowsUnderLoadIsRelieved(t *testing.T) {
-	// Past 20 requests at once it thrashes, so 200 at once would get 20 answers a second, where 20 get 200.
-	answered, _ := play(t, 200, func(inside int, _ time.Duration) time.Duration {
-		load := max(float64(inside)/20, 1)
-		return time.Duration(load * load * float64(100*time.Millisecond))
-	})
-	if answered < 8000 {
-		t.Errorf("%d answers in a minute", answered)
+		return n
 	}
+	fixture.Equal(t, "saved up", take(), mostRetries)
+	for range 52 {
+		fixture.Must(g.Enter(t.Context(), Need{})).Leave()
+	}
+	fixture.Equal(t, "earned", take(), 10)
 }
 
-func TestAServerThatIsSlowWhateverItsLoadIsNotHeldBack(t *testing.T) {
-	for name, delay := range map[string]func(int, time.Duration) time.Duration{
-		"always": func(int, time.Duration) time.Duration { return time.Second },
-		"from some time on": func(_ int, elapsed time.Duration) time.Duration {
-			return map[bool]time.Duration{true: 50 * time.Millisecond, false: time.Second}[elapsed < 2*time.Second]
-		},
-	} {
-		if _, peak := play(t, 200, delay); peak != 200 {
-			t.Errorf("slow %s: at most %d requests at once", name, peak)
-		}
+func TestARetryAfterPausesOnlyThoseWhomItMayConcern(t *testing.T) {
+	for name, c := range map[string]struct {
+		urls, viewers int
+		paused        bool
+	}{"a few URLs": {3, 20, false}, "a few viewers": {20, 3, false}, "everyone": {20, 20, true}} {
+		synctest.Test(t, func(t *testing.T) {
+			var g Gate
+			for n := range 20 {
+				if ticket, err := g.Enter(t.Context(), Need{URL: fmt.Sprint("/", n%c.urls), Viewer: fmt.Sprint(n % c.viewers)}); err == nil {
+					ticket.Refused(5 * time.Second)
+				}
+			}
+			start := time.Now()
+			fixture.Must(g.Enter(t.Context(), Need{URL: "/good", Viewer: "other", Patience: time.Minute})).Leave()
+			fixture.Equal(t, name, time.Since(start) == 5*time.Second, c.paused)
+		})
 	}
 }

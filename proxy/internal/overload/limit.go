@@ -4,99 +4,153 @@
 // many. The adaptive limiters that libraries offer start low and climb, which would throttle a healthy origin.
 package overload
 
-import "time"
+import (
+	"math"
+	"time"
+)
 
 const (
 	// leastLimit is the fewest requests at once that a server is held to.
 	leastLimit = 2
-	// refusalsThatCount is the share of recent answers that must be refusals before the first limit is set.
-	// Below it they are more likely to be about a few URLs or viewers.
-	refusalsThatCount = 0.15
-	// A limit is lifted after calmTime without a sign of overload.
+	// A limit is lifted once it has not fallen for calmTime.
 	calmTime = 30 * time.Second
-	// A server is slow if, with at least manyRequests, its answers take slowFactor times their best and slowMargin more.
-	manyRequests, slowFactor, slowMargin = 16, 3, 250 * time.Millisecond
+	// A server is slow if, with at least manyRequests, even the fastest answer of a round takes slowFactor times the usual and slowMargin more.
+	manyRequests, slowFactor, slowMargin = 16, 2, 100 * time.Millisecond
+	// A limit moves by a factor between leastStep and mostStep, and by stepAfterCut once a slow server has been relieved.
+	leastStep, stepAfterCut, mostStep = 1.05, 1.2, 2
+	// A round has between leastRound and mostRound requests.
+	leastRound, mostRound = 16, 48
 )
 
+// reading is a mean delay, in seconds, at a mean number of requests under way.
+type reading struct{ delay, load float64 }
+
+// round is a sample of requests that were sent one after another, so that quick ones are no likelier to be in it than slow ones.
+type round struct {
+	number, members, answers int
+	// limit is the limit when it began, which sets its size.
+	limit   int
+	sum     reading
+	fastest time.Duration
+}
+
 // limit is how many requests a server has shown that it can take at once. It reads no clock.
+//
+// While a limit holds requests back, it moves after each round: down if the delay follows the load, and up if it does not.
+// So it stays near the fewest requests that get the most answers.
 type limit struct {
 	// value is zero if there is no limit.
 	value float64
 	// lowered is when it last fell, and it does not rise before holdUntil.
 	lowered, holdUntil time.Time
-	// refusals is a moving average of the share of answers that are refusals.
-	refusals float64
 
-	// Delays are judged in rounds. A round counts only the requests that began in it.
-	round, answers, load int
-	total                time.Duration
-	// best is the shortest that a round's mean delay has been. settled is the mean at the limit that the last search for one found.
-	best, settled time.Duration
-	// During such a search, cuts counts its rounds. before is the limit ahead of the latest cut, and rate the answers a second then.
-	cuts         int
-	before, rate float64
+	round round
+	// usual is the server at ease, and last is the round before this one.
+	usual, last reading
+	// step is the factor of the latest move, and run counts the moves before it that went the same way.
+	step    float64
+	run     int
+	falling bool
+	// onTrial is set while a first cut has yet to show that the load is what slows the server.
+	onTrial bool
 }
 
-// refused takes note of a 429 or a 503 that came while some other requests were under way, and reports whether it shows overload.
-func (l *limit) refused(others int, retryAfter time.Duration, now time.Time) bool {
-	l.refusals += (1 - l.refusals) / 16
-	atLimit := l.value > 0 && float64(others+1) >= l.value-1
-	if others < leastLimit || !atLimit && l.refusals < refusalsThatCount {
-		return false
+// join returns the number of the round that a new request is part of, or zero if that is full.
+func (l *limit) join() int {
+	if l.round.members >= l.roundSize() {
+		return 0
 	}
-	// A full server refuses at once, so what is still under way is what it has room for.
-	l.lower(float64(others), now)
-	l.holdUntil = now.Add(retryAfter)
-	return true
+	l.round.members++
+	return l.round.number + 1
 }
 
-func (l *limit) lift() { l.value, l.settled, l.cuts = 0, 0, 0 }
+func (l *limit) roundSize() int { return min(max(l.round.limit, leastRound), mostRound) }
 
-func (l *limit) lower(to float64, now time.Time) {
-	if l.value == 0 || to < l.value {
-		l.value = max(to, leastLimit)
+// drop gives the place of a request that says nothing about delays to a later one.
+func (l *limit) drop(joined int) {
+	if joined == l.round.number+1 {
+		l.round.members--
 	}
-	l.lowered = now
 }
 
-// answered takes note of an answer to a request that began in a round, while some were under way. If wanted is set, others are waiting.
-func (l *limit) answered(round int, delay time.Duration, underWay int, wanted bool, now time.Time) {
-	l.refusals -= l.refusals / 16
-	if calm := now.Sub(l.lowered); l.value > 0 && calm > calmTime {
-		l.lift()
-	} else if l.value > 0 && wanted && l.cuts == 0 && now.After(l.holdUntil) {
-		// It tries one more every few turns at first, and ever faster while nothing goes wrong.
-		l.value += min((0.25+calm.Seconds()*calm.Seconds())/l.value, 1)
+// full takes note that the server has refused a request while it had some others.
+// A full server refuses at once, so those others are what it has room for.
+func (l *limit) full(others int, retryAfter time.Duration, now time.Time) {
+	if l.value == 0 || float64(others) < l.value {
+		l.value = max(float64(others), leastLimit)
 	}
-	if l.best == 0 {
-		l.best = delay
+	l.lowered, l.holdUntil, l.onTrial = now, now.Add(retryAfter), false
+	if !l.falling {
+		l.step, l.run = leastStep, 0
 	}
-	if round == l.round {
-		l.answers, l.total, l.load = l.answers+1, l.total+delay, l.load+underWay
-		if l.answers >= manyRequests {
-			l.endRound(now)
+}
+
+// liftIfCalm ends a limit that has not been needed for a while.
+func (l *limit) liftIfCalm(now time.Time) {
+	if l.value > 0 && now.Sub(l.lowered) > calmTime {
+		l.value, l.onTrial, l.falling = 0, false, false
+	}
+}
+
+// answered takes note of how long a request took at some load. A round does not wait for its slowest quarter, which may hang.
+func (l *limit) answered(joined int, delay time.Duration, load float64, now time.Time) {
+	r := &l.round
+	if joined != r.number+1 {
+		return
+	}
+	if r.answers == 0 || delay < r.fastest {
+		r.fastest = delay
+	}
+	r.answers, r.sum = r.answers+1, reading{r.sum.delay + max(delay, time.Microsecond).Seconds(), r.sum.load + load}
+	if r.answers >= l.roundSize()*3/4 {
+		mean := reading{r.sum.delay / float64(r.answers), r.sum.load / float64(r.answers)}
+		l.judge(mean, r.fastest, now)
+		l.last, l.round = mean, round{number: r.number + 1, limit: int(l.value)}
+	}
+}
+
+// judge acts on a round.
+func (l *limit) judge(mean reading, fastest time.Duration, now time.Time) {
+	// The delay follows the load if it has changed the same way, and by at least half as much.
+	change := math.Log(mean.load / l.last.load)
+	follows := math.Log(mean.delay/l.last.delay)/change > 0.5
+	isSlow := l.usual.delay > 0 && mean.load >= manyRequests && (fastest-slowMargin).Seconds() > slowFactor*l.usual.delay
+	sameLoad := math.Abs(change) < 0.02
+	switch holdsBack := l.value > 0 && mean.load >= 0.75*math.Floor(l.value); {
+	case l.onTrial && (!follows || change >= 0):
+		l.value, l.onTrial, l.falling, l.usual = 0, false, false, l.last
+	case isSlow && (!holdsBack || follows || sameLoad):
+		cut := float64(mostStep)
+		if l.onTrial = l.value == 0; !l.onTrial { // The load is known to be the cause, so the cut may be as deep as the delay suggests.
+			cut = min(math.Sqrt(mean.delay/l.usual.delay), mostStep*mostStep)
 		}
+		l.value, l.lowered, l.falling, l.step, l.run = mean.load/cut, now, true, stepAfterCut, 0
+	case holdsBack && sameLoad: // Only a different load can show anything.
+		l.move(!l.falling, now)
+	case holdsBack:
+		if l.move(follows, now); isSlow { // It is slow, and the load is not the cause.
+			l.usual = mean
+		}
+	case l.usual.delay == 0:
+		l.usual = mean
+	case mean.load <= max(l.usual.load, manyRequests/4) || mean.delay <= l.usual.delay: // A delay that creeps up with the load never becomes usual.
+		l.usual = reading{(3*l.usual.delay + mean.delay) / 4, (3*l.usual.load + mean.load) / 4}
 	}
 }
 
-// endRound starts to cut the limit if the server is slow, and goes on for as long as that costs no answers.
-func (l *limit) endRound(now time.Time) {
-	const cut, tolerance = 0.7, 0.85
-	mean, load := l.total/time.Duration(l.answers), float64(l.load)/float64(l.answers)
-	rate := load / mean.Seconds()
-	l.round, l.answers, l.total, l.load = l.round+1, 0, 0, 0
-	isSlow := load >= manyRequests && mean >= slowFactor*l.best+slowMargin || l.value > 0 && l.settled > 0 && mean > l.settled*3/2
-	switch {
-	case l.cuts == 0 && !isSlow:
-		if l.best = min(l.best+l.best/50, mean); load < manyRequests/4 { // The best is slowly forgotten, since the mix of requests changes.
-			l.best = mean
-		}
-	case l.cuts == 1 && rate < tolerance*l.rate: // The very first cut has cost answers, so load is not the cause.
-		l.value, l.best, l.settled, l.cuts = l.before, mean, 0, 0
-	case l.cuts > 0 && (rate < tolerance*l.rate || l.value == leastLimit):
-		l.value, l.settled, l.cuts = l.before, mean, 0
-	default:
-		l.before, l.rate, l.cuts = l.value, rate, l.cuts+1
-		l.lower(load*cut, now)
+// move takes a step down or up. Steps shrink at each turn, and grow while they keep going one way.
+func (l *limit) move(down bool, now time.Time) {
+	if !down && now.Before(l.holdUntil) {
+		return
+	}
+	if l.run++; down != l.falling {
+		l.step, l.run = max(math.Sqrt(l.step), leastStep), 0
+	} else if l.run >= 3 {
+		l.step = min(l.step*l.step, mostStep)
+	}
+	if l.falling, l.onTrial = down, false; down {
+		l.value, l.lowered = max(min(l.value/l.step, l.value-1), leastLimit), now
+	} else {
+		l.value = max(l.value*l.step, l.value+1)
 	}
 }

@@ -5,12 +5,13 @@ import (
 	"context"
 	"errors"
 	"io"
+	"math/rand/v2"
 	"net/http"
 	"slices"
-	"strconv"
 	"sync/atomic"
 	"time"
 
+	"mproxy/internal/descriptors"
 	"mproxy/internal/httpcache"
 	"mproxy/proxy/internal/overload"
 )
@@ -22,6 +23,8 @@ const (
 	maxAttempts, maxRetries = 3, 2
 	// longestQueueing is the longest that a request waits for room. Players give up on a header after 10 s.
 	longestQueueing = 8 * time.Second
+	// leastBackoff is the shortest wait before the first further try at a server, and doubles for the next.
+	leastBackoff = 100 * time.Millisecond
 	// A response stops counting against its server once it has gone unread for unreadFor, or has run for longRunning.
 	// It then moves at a viewer's pace or a broadcast's, and not at the server's.
 	unreadFor, longRunning = 250 * time.Millisecond, 30 * time.Second
@@ -100,31 +103,43 @@ func discard(resp *http.Response) {
 // tryServer waits for room at a server, and sends a request there. If the server turns out to be full, the request may wait again.
 func (c *client) tryServer(ctx context.Context, s *Server, r *Request) (*http.Response, error) {
 	need, start := r.Need, time.Now()
+	need.URL, need.Viewer = r.Target, r.Header.Get("X-Forwarded-For")+r.Header.Get("User-Agent")+r.Header.Get("Authorization")+r.Header.Get("Cookie")
+	need.Untimed = need.Untimed || r.Body != nil
 	patience := min(cmp.Or(r.hurry, longestQueueing), cmp.Or(r.Timeout, c.origin.Timeout))
 	for retries := 0; ; retries++ {
 		var ticket *overload.Ticket
 		var err error
-		if need.Patience = patience - time.Since(start); !r.Held && !namesWebSocket(r.Header) { // These wait for the encoder or the viewer, and load nothing.
+		need.Patience, need.Stall = patience-time.Since(start), r.Need.Stall-time.Since(start)
+		if !r.Held && !r.Growing && !namesWebSocket(r.Header) { // These wait for the encoder or the viewer, and load nothing.
 			if ticket, err = s.Gate.Enter(ctx, need); err != nil {
 				return nil, err
 			}
 		}
+		var pause time.Duration
 		resp, err := c.exchange(ctx, s, r)
-		if err != nil {
-			ticket.Leave()
-			return nil, err
-		}
-		if resp.StatusCode != http.StatusTooManyRequests && resp.StatusCode != http.StatusServiceUnavailable {
-			if r.Body == nil {
+		switch {
+		case descriptors.IsShortage(err): // There is no room for the connection, which is as if the server had none.
+		case err != nil:
+			if errors.Is(err, ErrTimeout) {
 				ticket.Answered()
 			}
+			ticket.Leave()
+			return nil, err
+		case resp.StatusCode == http.StatusTooManyRequests, resp.StatusCode == http.StatusServiceUnavailable:
+			pause = httpcache.RetryAfter(resp.Header, time.Now())
+		default:
+			ticket.Answered()
 			holdTicket(resp, ticket)
 			return resp, nil
 		}
-		pause := RetryAfter(resp.Header)
-		worthRetrying := ticket.Refused(r.Target, pause)
-		if !worthRetrying || retries == maxRetries || !r.safe() || need.Spare || time.Since(start)+pause >= patience/2 {
-			return resp, nil
+		mayBeFull := ticket.Refused(pause)
+		if need.Spare { // A viewer who has joined this request must not be given its refusal.
+			discard(resp)
+			return nil, overload.RefusedError{RetryAfter: pause}
+		}
+		pause = max(pause, (leastBackoff+rand.N(leastBackoff))<<retries) //nolint:gosec // It only spreads the tries out.
+		if !mayBeFull || retries == maxRetries || !r.safe() || time.Since(start)+pause >= patience/2 || !s.Gate.TakeRetry() {
+			return resp, err
 		}
 		discard(resp)
 		select {
@@ -158,22 +173,6 @@ func (c *client) exchange(ctx context.Context, s *Server, r *Request) (*http.Res
 		r.Tried(s, 0)
 	}
 	return resp, err
-}
-
-// RetryAfter returns how long a response asks to be left alone, or zero.
-func RetryAfter(h http.Header) time.Duration {
-	if seconds, err := strconv.ParseUint(h.Get("Retry-After"), 10, 31); err == nil {
-		return time.Duration(seconds) * time.Second
-	}
-	until, err := http.ParseTime(h.Get("Retry-After"))
-	date, noDate := http.ParseTime(h.Get("Date"))
-	if noDate != nil {
-		date = time.Now()
-	}
-	if err != nil {
-		return 0
-	}
-	return max(until.Sub(date), 0)
 }
 
 // ticketedBody keeps a request's place at its server for as long as the body comes at the server's pace.

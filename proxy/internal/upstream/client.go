@@ -173,6 +173,8 @@ type Request struct {
 	server string
 	// Held marks a request that the origin may hold until it has something new.
 	Held bool
+	// Growing marks a request for a segment that comes at the pace of its encoder.
+	Growing bool
 	// Redirected, if set, is called with the URL that the response came from, if that is not the requested one.
 	Redirected func(*url.URL)
 	// Interim, if set, is given each 1xx response, until the final one has come.
