@@ -17,7 +17,7 @@ const (
 	// A server is slow if, with at least manyRequests, even the fastest answer of a round takes slowFactor times the usual and slowMargin more.
 	manyRequests, slowFactor, slowMargin = 16, 2, 100 * time.Millisecond
 	// A limit moves by a factor between leastStep and mostStep, and by stepAfterCut once a slow server has been relieved.
-	leastStep, stepAfterCut, mostStep = 1.05, 1.2, 2
+	leastStep, stepAfterCut, mostStep = 1.05, 1.5, 2
 	// A round has between leastRound and mostRound requests.
 	leastRound, mostRound = 16, 48
 )
