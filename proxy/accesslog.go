@@ -174,6 +174,9 @@ func appendSupportFields(b []byte, x *exchange) []byte {
 		b = strconv.AppendInt(append(b, `,"origin_status":`...), int64(asked.Status), 10)
 		b = strconv.AppendFloat(append(b, `,"origin_time":`...), asked.Wait.Seconds(), 'f', 6, 64)
 	}
+	if x.From != nil {
+		text(`,"for_peer":`, x.From.From)
+	}
 	text(`,"refusal":`, x.result.refusal)
 	text(`,"uncached":`, x.result.uncached.String())
 	return b

@@ -19,6 +19,7 @@ import (
 	"mproxy/proxy/internal/fill"
 	"mproxy/proxy/internal/limit"
 	"mproxy/proxy/internal/object"
+	"mproxy/proxy/internal/peers"
 	"mproxy/proxy/internal/rawheader"
 	"mproxy/proxy/internal/upstream"
 	"mproxy/proxy/internal/wire"
@@ -35,6 +36,8 @@ type exchange struct {
 	seen      rules.Request
 	ownHeader rawheader.Header
 	matches   rules.Matches
+	// nodeName is the proxy's, and terms are what it tells a peer of the reply.
+	nodeName, terms string
 	// counted is set while the request counts against a limit on connections.
 	counted *limit.Key
 	guard   *access.Guard
@@ -75,7 +78,7 @@ var exchanges = sync.Pool{New: func() any { return new(exchange) }}
 
 // scanned are the fields of a request that only accept needs.
 type scanned struct {
-	cmcd, forwardedFor, via              string
+	cmcd, forwardedFor, via, peerMark    string
 	userAgent, forwardedProto, requestID []byte
 }
 
@@ -99,6 +102,8 @@ func (x *exchange) scan() (s scanned) {
 			s.forwardedFor += "," + string(value)
 		case "X-Forwarded-Proto":
 			s.forwardedProto = value
+		case peers.Field:
+			s.peerMark = string(value)
 		case "X-Request-Id":
 			s.requestID = value
 		case "Via":
@@ -119,7 +124,11 @@ func (p *Proxy) accept(x *exchange) bool {
 	fields, live := x.scan(), p.live.Load()
 	p.identify(x, &fields)
 	status, problem := p.checkSyntax(x, &fields)
-	if live.resolve(x); status == 0 && x.Rules != nil && x.Rules.Names != "" && !p.enforce(x) {
+	if status == 0 && fields.peerMark != "" {
+		status, problem = p.admitPeer(x, &fields)
+	}
+	// A peer has already applied the rules that refuse and limit, and has checked the token.
+	if live.resolve(x); status == 0 && x.Rules != nil && x.Rules.Names != "" && x.From == nil && !p.enforce(x) {
 		return false
 	}
 	if status == 0 {
@@ -193,7 +202,7 @@ func (r *reloadable) checkRoute(x *exchange) (status int, problem string) {
 
 // checkAccess returns the status that refuses a request its route, or zero. It takes the tokens out, and rewrites the target.
 func (p *Proxy) checkAccess(x *exchange, live *reloadable) (status int, problem string) {
-	if status, problem = live.checkRoute(x); status == 0 && x.guard != nil {
+	if status, problem = live.checkRoute(x); status == 0 && x.guard != nil && x.From == nil {
 		status, problem = p.admit(x)
 	}
 	if status == 0 && !x.rewrite() {
@@ -207,11 +216,15 @@ func (p *Proxy) describeWant(x *exchange, fields *scanned) {
 	if x.Route.S3Region != "" {
 		x.Header = x.Header.Edit(anonymous)
 	}
+	p.keepOriginal(x)
 	x.SetKey(&x.seen)
 	x.Bypass = x.bypass()
 	x.CMCD = segments.ParseCMCD(fields.cmcd, x.CMCDQuery)
 	address := x.Address.As16()
 	x.Client = segments.ClientOf(x.CMCD.Session, string(address[:]), string(fields.userAgent))
+	if x.From != nil {
+		return
+	}
 	if p.opts.IgnoreClientRefresh {
 		x.Directives.NoCache, x.Directives.MaxAge, x.Directives.MinFresh = false, httpcache.Absent, httpcache.Absent
 	} else if x.Directives.NoCache || x.Directives.MaxAge == 0 {

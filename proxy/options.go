@@ -87,6 +87,10 @@ type Options struct {
 	// longest idle one is closed, and if none is idle a new one gets a 503.
 	MaxConnections int
 
+	// NodeName, if set, is given in Cache-Status. Fleet, if set, lets a miss go to a peer.
+	NodeName string
+	Fleet    *Fleet
+
 	// AccessLog, if set, gets a line of JSON for each request.
 	AccessLog io.Writer
 	Logger    *slog.Logger

@@ -162,7 +162,10 @@ func (p *Proxy) prefetch(viewer *fill.Request, target string, span httpcache.Ran
 		return
 	}
 	r := viewer.Like(viewer.Route.Guard.Strip(target), decide.ToPrefetch, p.opts.Now())
-	if span != httpcache.Whole {
+	if r.From = viewer.From; p.filler.Owner(r) != nil { // The node that has the title sees this viewer too.
+		return
+	}
+	if r.From = nil; span != httpcache.Whole {
 		r.Span, r.Ranged = span, true
 	}
 	first := p.filler.Locate(r)

@@ -28,6 +28,7 @@ import (
 	"mproxy/proxy/internal/evidence"
 	"mproxy/proxy/internal/fill"
 	"mproxy/proxy/internal/limit"
+	"mproxy/proxy/internal/peers"
 	"mproxy/proxy/internal/shadow"
 	"mproxy/proxy/internal/store"
 	"mproxy/proxy/internal/upstream"
@@ -44,8 +45,9 @@ type Proxy struct {
 	facts  *evidence.Table
 	filler *fill.Filler
 	keptAcrossReloads
-	prefetcher *prefetcher    // nil if prefetch is off
-	shadows    *shadow.Caches // nil if savings are off
+	prefetcher *prefetcher      // nil if prefetch is off
+	shadows    *shadow.Caches   // nil if savings are off
+	peers      *peers.Directory // nil without a fleet
 	log        *accessLog
 	count      counters
 	limits     limit.Table
@@ -96,7 +98,11 @@ func New(opts Options) (*Proxy, error) {
 	}
 	p.windows.Limit, p.windows.Charge = opts.Cache.MemorySize/4+leastWindows, p.store.Memory().Charge
 	p.facts = evidence.NewTable(max(opts.Cache.MemorySize/16, leastEvidence))
+	if fleet := opts.Fleet; fleet != nil {
+		p.peers = peers.NewDirectory(fleet.Name, fleet.Secret, fleet.Announce)
+	}
 	p.filler = fill.New(fill.Options{
+		Peers: p.peers,
 		Store: p.store, Facts: p.facts, Caller: p.caller, Trusted: opts.TrustedProxies, Via: p.via,
 		Routes:      func() upstream.Routes { return p.live.Load().routes },
 		RewriteURLs: opts.RewriteURLs, Now: opts.Now, Logger: opts.Logger, Context: p.ctx, Spawn: p.spawn,
@@ -269,7 +275,7 @@ func (p *Proxy) handle(r *wire.Request, out wire.Writer) {
 	x, _ := exchanges.Get().(*exchange)
 	x.Method, x.Host, x.Target, x.Header, x.Peer = r.Method, r.Host, r.Target, r.Header, r.Peer
 	x.Body, x.Length, x.Out, x.upgrade = r.Body, r.Length, out, r.Upgrade
-	x.start, x.secure = p.opts.Now(), r.Secure
+	x.start, x.secure, x.nodeName = p.opts.Now(), r.Secure, p.opts.NodeName
 	x.Now, x.result = x.start, result{size: -1, tier: TierNone}
 	defer func() {
 		if r := recover(); r != nil {
@@ -286,7 +292,9 @@ func (p *Proxy) handle(r *wire.Request, out wire.Writer) {
 		if x.result.tier == TierNone { // The proxy has only now sent a reply of its own.
 			x.result.wait = p.opts.Now().Sub(x.start)
 		}
-		if p.count.reply(&x.result); x.Route != nil {
+		if x.From != nil { // The node that has the viewer counts the reply.
+			p.peers.BytesOut.Add(x.result.sent)
+		} else if p.count.reply(&x.result); x.Route != nil {
 			x.Route.Totals.Replies.Add(1)
 			x.Route.Totals.ServedBytes.Add(x.result.sent)
 		}
@@ -326,19 +334,34 @@ func (p *Proxy) serve(x *exchange) {
 	}
 	p.prefetchAhead(&x.Request, first)
 	src, err := p.filler.Open(&x.Request, first)
-	if err != nil {
-		if descriptors.IsShortage(err) {
-			p.freeDescriptors()
-		}
-		x.fail(err)
-		return
+	if descriptors.IsShortage(err) {
+		p.freeDescriptors()
 	}
-	if p.prefetchHinted(&x.Request, src.Object); x.grant.Carries() && !x.carry(p.filler, &src) {
+	switch {
+	case err != nil && x.From != nil:
+		p.failPeer(x, err)
+	case err != nil:
+		x.fail(err)
+	case x.From != nil:
+		p.prefetchHinted(&x.Request, src.Object)
+		p.answerPeer(x, &src)
+	default:
+		p.prefetchHinted(&x.Request, src.Object)
+		p.answerViewer(x, &src)
+	}
+}
+
+// answerViewer adds to a source what is particular to its viewer, and sends it.
+func (p *Proxy) answerViewer(x *exchange, src *fill.Source) {
+	if p.peers != nil {
+		p.peers.NoteOwnViewer(x.Place.Title, x.Now)
+	}
+	if x.grant.Carries() && !x.carry(p.filler, src) {
 		x.refuse(http.StatusServiceUnavailable, "no memory is free for this manifest")
 		return
 	}
-	x.localCookies(&src)
-	p.reply(x, &src)
+	x.localCookies(src)
+	p.reply(x, src)
 }
 
 // spawn runs work that outlives a request. A panic ends only that work.

@@ -19,6 +19,7 @@ import (
 	"mproxy/proxy/internal/memstore"
 	"mproxy/proxy/internal/object"
 	"mproxy/proxy/internal/overload"
+	"mproxy/proxy/internal/peers"
 	"mproxy/proxy/internal/rawheader"
 	"mproxy/proxy/internal/upstream"
 	"mproxy/proxy/internal/wire"
@@ -126,6 +127,10 @@ func (x *exchange) field(name, value string) {
 
 // finishFields adds the request's id, and takes out and adds what the operator has asked for. result is the word for {cache}.
 func (x *exchange) finishFields(kind segments.Kind, status int, result string) {
+	if x.terms != "" {
+		x.field(peers.Field, x.terms)
+		return
+	}
 	if x.ID != "" {
 		x.field("X-Request-Id", x.ID)
 	}
@@ -172,6 +177,9 @@ func (x *exchange) cacheStatus(src *fill.Source, status int) {
 			b = append(b, "; collapsed"...)
 		}
 	}
+	if x.nodeName != "" {
+		b = strconv.AppendQuoteToASCII(append(b, "; node="...), x.nodeName)
+	}
 	x.fields = append(b, "\r\n"...)
 }
 
@@ -189,7 +197,7 @@ func (p *Proxy) sendBody(x *exchange, src *fill.Source, span httpcache.Range) er
 			}
 		}
 		n, err := src.Send(out, span)
-		if x.Purpose == decide.ForViewer {
+		if x.Purpose == decide.ForViewer && x.From == nil {
 			p.count.bytes[src.Tier].Add(n)
 			if p.shadows != nil {
 				p.tellShadowCaches(x, src, n)
@@ -231,7 +239,9 @@ func (x *exchange) refuse(status int, problem string) { x.refuseWith(status, pro
 // refuseWith is refuse with some more header lines.
 func (x *exchange) refuseWith(status int, problem, fields string) {
 	x.fields, x.result.status, x.result.refusal = append(x.fields[:0], fields...), status, problem
-	if x.ID != "" {
+	if x.terms != "" {
+		x.field(peers.Field, x.terms)
+	} else if x.ID != "" {
 		x.field("X-Request-Id", x.ID)
 	}
 	if len(x.corsOrigins) > 0 {

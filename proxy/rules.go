@@ -200,7 +200,7 @@ func (x *exchange) answer(status int, body, location string) {
 
 // bodyWriter returns where the reply's body goes, at the rate that the rules allow.
 func (x *exchange) bodyWriter() wire.Writer {
-	if rate := x.Rules.ReplyRate.Value; rate > 0 && x.Purpose == decide.ForViewer {
+	if rate := x.Rules.ReplyRate.Value; rate > 0 && x.Purpose == decide.ForViewer && x.From == nil {
 		burst := x.Rules.ReplyBurst
 		if !burst.IsSet {
 			burst.Value = startingBytes

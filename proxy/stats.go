@@ -66,6 +66,9 @@ type Stats struct {
 	MemoryBytes int64
 	// Origins has each origin's totals, by its name.
 	Origins map[string]OriginStats
+	// Hops are the misses that a peer has answered, and DeclinedHops those that went on to the origin after all.
+	// PeerBytes came from peers, and LentBytes went to them. Neither counts as served, or as the origin's.
+	Hops, DeclinedHops, PeerBytes, LentBytes int64
 	// Servers has each server of each origin. Failovers counts the live streams that have moved
 	// between servers, and Rescues the crawling fetches that another has replaced.
 	Servers            []ServerStats
@@ -246,6 +249,9 @@ func (p *Proxy) Stats() Stats {
 		}
 	}
 	s.Servers, s.Failovers, s.Rescues = p.serverStats(), p.filler.Failovers.Load(), p.filler.Rescues.Load()
+	if d := p.peers; d != nil {
+		s.Hops, s.DeclinedHops, s.PeerBytes, s.LentBytes = d.Hops.Load(), d.Declined.Load(), d.BytesIn.Load(), d.BytesOut.Load()
+	}
 	stored := p.store.Stats()
 	s.Cache, s.DiskFailing = stored.Cache, stored.DiskFailing
 	for i := range stored.Disks {

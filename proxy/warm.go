@@ -35,6 +35,7 @@ func (p *Proxy) ownRequest(host, target string, why decide.Purpose) (*fill.Reque
 	if x.Target = x.Route.Guard.Strip(target); !x.rewrite() {
 		return nil, ErrNoOrigin
 	}
+	p.keepOriginal(x)
 	x.SetKey(&x.seen)
 	x.Bypass = x.bypass()
 	return &x.Request, nil

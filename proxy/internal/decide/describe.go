@@ -118,6 +118,9 @@ func (w *Want) weigh(r *Response, ruled *rules.Response) httpcache.Verdict {
 		return verdict
 	}
 	verdict := httpcache.Judge(r.Exchange)
+	if r.Peer != nil && r.Peer.Guessed { // The lifetime in a live manifest's header is the peer's own.
+		verdict.Explicit = false
+	}
 	if w.Rules.OverrideLifetime.Value && r.Kind.IsMedia() && (r.Status == http.StatusOK || r.Status == http.StatusPartialContent) {
 		verdict.Explicit, verdict.NeverStale, verdict.Lifetime = false, false, 0
 	}

@@ -75,6 +75,18 @@ func (w *Want) linkKey() evidence.Key {
 	return evidence.Key{Kind: evidence.LinkWorks, Scope: evidence.Viewer, ID: w.Scope.With(segments.Hash(w.Key + "?" + w.Ignored))}
 }
 
+// MayHop reports whether a step's fetch may go to a peer. What is likely to be for one viewer never passes between nodes.
+func (s *State) MayHop(step Step) bool {
+	return s.appliesToAllViewers() && step.Copy != Guarded && !s.holds(evidence.Private) && !s.known(s.noHopKey()).Holds
+}
+
+// NoHopFact keeps the request's family from hopping for a while, since each private response costs the origin a second request.
+func (w *Want) NoHopFact() evidence.Fact { return w.newFact(w.noHopKey(), time.Minute) }
+
+func (w *Want) noHopKey() evidence.Key {
+	return evidence.Key{Kind: evidence.NoHop, Scope: evidence.Family, ID: w.GuessKey(object.NoGuess).ID}
+}
+
 // WorthPrefetching reports whether the response to the request is likely to be stored.
 func (s *State) WorthPrefetching() bool {
 	return s.NeverCached() == object.Cached && !s.LinkExpired() && !s.holds(evidence.Private) && !s.holds(evidence.Unstorable) &&

@@ -65,6 +65,9 @@ func (s *State) setLifetime(d *Description, r *Response, verdict httpcache.Verdi
 	case s.Place.Side, s.Place.BesideLive:
 		d.guess(r, min(verdict.Lifetime, changingLifetime))
 	}
+	if r.Peer != nil { // A hop does not make it any younger.
+		d.Expires = min(d.Expires, r.Received.Add(r.Peer.FreshFor).UnixNano())
+	}
 	if r.Status == http.StatusPartialContent {
 		s.checkRange(d, r)
 	}

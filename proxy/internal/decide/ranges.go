@@ -3,6 +3,7 @@ package decide
 import (
 	"cmp"
 	"net/http"
+	"time"
 
 	"mproxy/internal/httpcache"
 	"mproxy/proxy/internal/object"
@@ -21,6 +22,8 @@ type Response struct {
 	Offset, Size, Length int64
 	// Unframed is set if only the closing of the connection ends the body.
 	Unframed bool
+	// Peer is set if it comes from another node's cache.
+	Peer *PeerTerms
 
 	// Measure sets these. Block is the piece that the response brings, and Usable is set if it is sure which bytes it has.
 	Block  int64
@@ -28,6 +31,12 @@ type Response struct {
 	Usable bool
 	// Manifest is what the body says, once it has been read as a manifest.
 	Manifest *Manifest
+}
+
+// PeerTerms are what a peer knows of a response beyond its header.
+type PeerTerms struct {
+	FreshFor time.Duration
+	Guessed  bool
 }
 
 // Prepare adds to a header the range and conditions with which the piece is fetched, in place of the viewer's own.

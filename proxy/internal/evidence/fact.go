@@ -35,6 +35,8 @@ const (
 	CORS
 	// Guess has, as its Record, what tests have shown of a family's guess. Its Text is the last difference found.
 	Guess
+	// NoHop says that a peer has lately found a response to be for one viewer.
+	NoHop
 )
 
 // Scope is how far a fact reaches.
@@ -101,7 +103,7 @@ func (f Fact) cost() int64 {
 
 // String returns the kind's name.
 func (k Kind) String() string {
-	return [...]string{"uncached", "private", "unstorable", "exact-ranges", "changed", "outage", "open", "link-works", "cors", "guess"}[k]
+	return [...]string{"uncached", "private", "unstorable", "exact-ranges", "changed", "outage", "open", "link-works", "cors", "guess", "no-hop"}[k]
 }
 
 // String returns the scope's name.

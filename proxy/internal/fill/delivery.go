@@ -102,7 +102,7 @@ func (v *delivery) finish() {
 	} else {
 		_ = v.Close() // All of it has been read.
 	}
-	v.alreadyStored = v.alreadyStored || v.trial != nil && v.trial.agreed.Load()
+	v.alreadyStored = v.alreadyStored || v.isLent || v.trial != nil && v.trial.agreed.Load()
 	if d.Uncached != object.Cached || v.alreadyStored {
 		f.store.Finish(v.flight, nil, !v.alreadyStored && d.HasContent())
 		return
@@ -143,6 +143,9 @@ func (v *delivery) readPassing(block int64) error {
 // keepPassing offers a block that has no flight, and releases its body.
 func (v *delivery) keepPassing(block int64, body *memstore.Body) {
 	defer body.Release()
+	if v.isLent {
+		return
+	}
 	o := v.d.At(block)
 	offer := store.Offer{Entry: store.Entry{Object: o, Body: body}, Base: v.base, Pin: v.offer.Pin}
 	offer.Request = v.request.AdmissionRequest(object.Piece{Base: v.base, Block: block}, o)

@@ -113,7 +113,9 @@ func (t *fetch) send() (manifest []byte, err error) {
 	f, r := t.filler, &t.response
 	*r = t.Prepare(t.step, f.plainHeader(t.request))
 	r.Requested = f.opts.Now()
-	t.resp, err = f.get(t.ctx, t.request, upstream.Request{Header: r.Request, Interim: t.interim, Need: overload.Need{Viewers: &t.sub.Viewers}})
+	if !t.askPeer() {
+		t.resp, err = f.get(t.ctx, t.request, upstream.Request{Header: r.Request, Interim: t.interim, Need: overload.Need{Viewers: &t.sub.Viewers}})
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -201,7 +203,7 @@ func (t *fetch) share(v *decide.Verdict) (Source, *transfer) {
 	if t.response.Block != object.Whole && v.Block == object.Whole && v.HasContent() && t.response.Length >= 0 {
 		f.store.SetWhole(t.sub.Flight, t.Piece.Base)
 	}
-	body.watch = f.store.Follow(t.sub.Flight)
+	body.watch, body.isLent = f.store.Follow(t.sub.Flight), t.isLent
 	src := body.fill(&t.attempt, t.step, t.sub, v.Object, t.response.Status)
 	if v.Block == object.Whole {
 		return src, nil

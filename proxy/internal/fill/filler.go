@@ -20,6 +20,7 @@ import (
 	"mproxy/proxy/internal/evidence"
 	"mproxy/proxy/internal/failover"
 	"mproxy/proxy/internal/object"
+	"mproxy/proxy/internal/peers"
 	"mproxy/proxy/internal/store"
 	"mproxy/proxy/internal/upstream"
 	"mproxy/segments"
@@ -39,6 +40,8 @@ type Options struct {
 	// Routes returns the routes now in force.
 	Routes  func() upstream.Routes
 	Trusted upstream.Trusted
+	// Peers is nil unless the node is one of a fleet.
+	Peers *peers.Directory
 	// Via names this process in requests.
 	Via         string
 	RewriteURLs bool
@@ -99,6 +102,7 @@ func (f *Filler) StalledStreams() map[string]int { return f.streams.Faults(f.opt
 // originHeader returns a request's fields as they are sent on.
 func (f *Filler) originHeader(r *Request) http.Header {
 	h := f.opts.Trusted.Forward(r.Header, r.Peer, f.opts.Via)
+	delete(h, peers.Field)
 	delete(h, assistRequest)
 	delete(h, assistEnabled)
 	if r.ID != "" {

@@ -6,6 +6,7 @@ import (
 	"mproxy/proxy/internal/decide"
 	"mproxy/proxy/internal/evidence"
 	"mproxy/proxy/internal/object"
+	"mproxy/proxy/internal/peers"
 	"mproxy/proxy/internal/store"
 	"mproxy/proxy/internal/upstream"
 	"mproxy/segments"
@@ -25,6 +26,8 @@ type attempt struct {
 	suspicion evidence.Fact
 	// trial, if set, awaits the response to the request's next fetch as its second opinion.
 	trial *trial
+	// isLent is set if the piece comes from a peer, which keeps it in this node's place.
+	isLent bool
 	// askedOrigin is set once the request has been sent on to find something out. It is not sent again for an audit.
 	askedOrigin bool
 }
@@ -34,7 +37,7 @@ func (f *Filler) Open(r *Request, first object.Piece) (Source, error) {
 	a := attempt{State: f.State(r), request: r}
 	a.Piece = first
 	src, err := f.obtain(&a)
-	if err == nil && a.suspicion.Known() && r.Confirms(src.Object) {
+	if r.signalled = true; err == nil && a.suspicion.Known() && r.Confirms(src.Object) {
 		f.facts.Record(a.suspicion)
 	}
 	return src, err
@@ -100,6 +103,9 @@ func (f *Filler) carryOut(a *attempt, step decide.Step) (Source, decide.Result) 
 		}
 		return src, result
 	case decide.Relay:
+		if a.request.From != nil { // The node that was asked can relay it as well as this one.
+			return Source{}, decide.Result{Err: peers.ErrPrivate}
+		}
 		src, err := f.Relay(a.request, step.Why)
 		src.Forward = step.Forward
 		return src, decide.Result{Err: err}

@@ -12,6 +12,7 @@ import (
 	"mproxy/internal/rules"
 	"mproxy/proxy/internal/decide"
 	"mproxy/proxy/internal/object"
+	"mproxy/proxy/internal/peers"
 	"mproxy/proxy/internal/store"
 	"mproxy/proxy/internal/upstream"
 	"mproxy/proxy/internal/wire"
@@ -28,6 +29,12 @@ type Request struct {
 	Out    wire.Writer
 	Route  *upstream.Route
 	Client segments.Client
+
+	// Original is set in a fleet, and From for a request that a peer has passed on.
+	Original Original
+	From     *peers.Hop
+	// signalled is set once that peer needs no further sign of life.
+	signalled bool
 
 	// said is what rules say that the URL is, and originFields are what they set in the request to the origin.
 	said         segments.Said
@@ -103,7 +110,8 @@ func (r *Request) Resolve(reference string) (string, bool) {
 // detach returns a copy that holds nothing, and that may be used after the viewer has gone.
 func (r *Request) detach() *Request {
 	detached := &Request{Want: r.Want, Route: r.Route, Client: r.Client, mode: r.mode, said: r.said, originFields: r.originFields, trace: r.startTrace()}
-	detached.Header = slices.Clone(r.Header)
+	detached.Header, detached.From, detached.Original = slices.Clone(r.Header), r.From, r.Original
+	detached.Original.Header = slices.Clone(r.Original.Header)
 	return detached
 }
 
@@ -112,6 +120,7 @@ func (f *Filler) context(r *Request) context.Context {
 	if r.Out == nil {
 		return f.opts.Context
 	}
+	r.signalLife()
 	return r.Out.Context()
 }
 

@@ -33,6 +33,8 @@ type transfer struct {
 	ignoredRange bool
 	// public is set if other replies may read on from it, and irreplaceable if its own reply could not ask for the rest again.
 	public, irreplaceable bool
+	// isLent is set if it comes from a peer, and is not kept here.
+	isLent bool
 
 	// Only the goroutine that has taken the transfer out of parking uses these.
 	body io.ReadCloser

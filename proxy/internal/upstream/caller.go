@@ -15,6 +15,7 @@ import (
 	"mproxy/internal/descriptors"
 	"mproxy/internal/httpcache"
 	"mproxy/internal/syntax"
+	"mproxy/proxy/internal/peers"
 	"mproxy/proxy/internal/wire"
 )
 
@@ -106,6 +107,7 @@ func (c *Caller) Call(ctx context.Context, route *Route, r Request) (*http.Respo
 	h := resp.Header
 	httpcache.StripHopByHop(h)
 	delete(h, "Content-Length")
+	delete(h, peers.Field)
 	httpcache.AppendMember(h, "Via", OwnVia)
 	if h.Get("Date") == "" { // RFC 9110, section 6.6.1
 		h.Set("Date", route.client.opts.Now().UTC().Format(http.TimeFormat))
