@@ -54,7 +54,7 @@ func TestTheOriginSeesOneCacheWhateverTheBalancerDoes(t *testing.T) {
 	reply := nodes[1].get("/films/up/720p/s1.ts").field("Cache-Status", `mproxy; hit; detail=disk; node="node0", mproxy; fwd=uri-miss; node="node1"`)
 	fixture.Equal(t, "a field between nodes reaches a viewer or the origin", reply.header.Get("Mproxy-Peer")+nodes[0].lastHeader().Get("Mproxy-Peer"), "")
 
-	for range 8 {
+	for range 16 {
 		nodes[1].get("/films/up/720p/s2.ts")
 	}
 	nodes[1].get("/films/up/720p/s2.ts").field("Cache-Status", `mproxy; hit; detail=disk; node="node0", mproxy; hit; detail=disk; node="node1"`)

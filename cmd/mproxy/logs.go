@@ -51,6 +51,7 @@ func (l *logFlags) add(cmd *cobra.Command, defaults []string) {
 	flags.Var(config.Count(1, admission.MaxVolumes).At(&s.Disks), "disks", "number of equal disks that share each size and bandwidth")
 	flags.Var(config.Count(1, 1000).At(&s.Base.Nodes), "nodes", "number of caches behind a balancer, each of the given size")
 	flags.Var(config.Choice("title", "round-robin").At(&l.routing), "routing", "how the balancer picks a node")
+	flags.BoolVar(&s.Base.Fleet, "fleet", false, "let a miss hop to the node that has its title, as serve --fleet does; on by default for a fleet's own logs")
 	flags.Var(config.Text("FORMAT", nil).At(&l.logFormat), "log-format", "an nginx log_format string, for a format that is not detected")
 	flags.Var(config.Text("FIELD=KEY", nil).ListAt(&l.mapping), "fields", "names in other JSON or CSV, such as time=when,url=req.path,size=sent; or the columns' numbers")
 	flags.Var(config.Choice(string(accesslog.DayFirst), string(accesslog.MonthFirst)).At(&l.dateOrder), "date-order", "how to read 01/02/2026, if the log does not show it")
@@ -102,6 +103,9 @@ func (l *logFlags) withStudy(cmd *cobra.Command, paths []string, work func(*stud
 		s.Overhead = slices.Equal(in.Formats, []string{accesslog.MproxyFormat})
 	}
 	s.Base.Tuning, s.Base.Config.Estimator, s.Base.Config.ReadDelay = l.engine.Policies, l.engine.Estimator, l.engine.ReadDelay
+	if !cmd.Flags().Changed("fleet") {
+		s.Base.Fleet = in.Skipped["for_peer"] > 0
+	}
 	s.Base.ByTitle, s.Progress, s.ServeFlags = l.routing == "title", progress(cmd, "replaying"), l.serveFlags()
 	return failed(work(s))
 }

@@ -66,6 +66,8 @@ func (b *builder) build(r *Record) skip {
 		return failed
 	case target == "":
 		return malformed
+	case f[fForPeer] != "":
+		return forPeer
 	case strings.EqualFold(f[fIsEdge], "false") || f[fIsEdge] == "0":
 		return shield
 	}

@@ -57,6 +57,7 @@ const (
 	// These are what rules did, in mproxy's own log.
 	fAsked
 	fPart
+	fForPeer
 	fieldCount
 )
 
@@ -115,6 +116,7 @@ var spellings = [fieldCount]string{
 	fDuration:     "place.ms",
 	fAsked:        "asked",
 	fPart:         "part",
+	fForPeer:      "forpeer",
 }
 
 // containers are the keys that some formats put all their fields under.

@@ -185,6 +185,13 @@ func TestAzureCountsOnlyWhatViewersAskedFor(t *testing.T) {
 	fixture.Equal(t, "used, its bytes, and the shield's", fmt.Sprint(len(records), records[0].Bytes, summary.Skipped["shield"].Count), "1 1000 2")
 }
 
+func TestARequestThatTookAHopCountsOnce(t *testing.T) {
+	const line = `{"time":"2026-01-15T10:00:00Z","url":"/s1.ts","bytes":1000,"status":200%s}` + "\n"
+	records, summary, err := read(fmt.Sprintf(line+line, `,"for_peer":"edge-2"`, ""), "")
+	fixture.Check(t, err)
+	fixture.Equal(t, "used, and passed on by a peer", fmt.Sprint(len(records), summary.Skipped["for_peer"].Count), "1 1")
+}
+
 func FuzzRead(f *testing.F) {
 	for _, c := range samples {
 		f.Add(c.text, c.logFormat)

@@ -63,11 +63,13 @@ const (
 	// partialSize is HAProxy's +243: what had been sent when the line was written.
 	partialSize skip = "partial_size"
 	notGET      skip = "not_get"
-	noBody      skip = "no_body"
-	redirected  skip = "redirect"
-	unchanged   skip = "not_modified"
-	failed      skip = "error_status"
-	shield      skip = "shield"
+	// forPeer is a request that another node of a fleet has passed on, and has logged itself.
+	forPeer    skip = "for_peer"
+	noBody     skip = "no_body"
+	redirected skip = "redirect"
+	unchanged  skip = "not_modified"
+	failed     skip = "error_status"
+	shield     skip = "shield"
 )
 
 // understood reports whether the line was read, whether or not it is used.

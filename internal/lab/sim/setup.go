@@ -21,6 +21,8 @@ type Setup struct {
 	// title, or else in turn.
 	Nodes   int
 	ByTitle bool
+	// Fleet lets a miss take a hop to the node that first missed its title, as serve does with --fleet.
+	Fleet bool
 }
 
 // Start returns the cache, and the workload as it must be played through it.

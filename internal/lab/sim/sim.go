@@ -94,6 +94,7 @@ type Cache struct {
 	nodes []*admission.Controller
 	ring  ring // nil unless routing is by title
 	turn  int
+	fleet *fleet // nil unless the nodes are one
 
 	tally
 }
@@ -136,6 +137,9 @@ func newCache(s Setup, w Window) *Cache {
 	c := &Cache{tally: newTally(s, w)}
 	if s.ByTitle {
 		c.ring = newRing(c.result.Nodes)
+	}
+	if s.Fleet && s.Nodes > 1 {
+		c.fleet = newFleet()
 	}
 	for range c.result.Nodes {
 		c.Controller = admission.New(s.Config)
@@ -186,7 +190,14 @@ func (c *Cache) Play(e *Event) admission.Level {
 		if e.Place.File == 0 {
 			fetched = Fetched(e.Place.Kind, e.Size, e.Sent)
 		}
-		if from == admission.Origin && plan.Unread == admission.Admitted {
+		keeps := plan.Unread == admission.Admitted
+		if owner := c.fleet.ownerIfMissed(c.Controller, e, from); owner != nil {
+			var ownersMoved int64
+			from, ownersMoved = hop(owner, e)
+			if moved += ownersMoved; keeps && c.fleet.shouldCopy(c.Controller, e) {
+				moved += diskBytes(c.Admit(&e.Request))
+			}
+		} else if from == admission.Origin && keeps {
 			moved += diskBytes(c.Admit(&e.Request))
 		}
 	}

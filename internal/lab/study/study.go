@@ -155,5 +155,6 @@ func (s *Study) inputSection() report.Section {
 	say(s.WarmUp > 0, "The first %s warm each cache and are not counted.", units.Duration(s.WarmUp))
 	say(s.Disks > 1, "Each size and bandwidth is shared evenly by %d disks; give serve a --disk for each.", s.Disks)
 	say(s.Base.Nodes > 1, "Each result is for %d nodes, each of the size shown.", s.Base.Nodes)
+	say(s.Base.Nodes > 1 && s.Base.Fleet, "They are a fleet, in which a miss hops to the node that has its title.")
 	return report.Section{Heading: "Input", Text: lines}
 }

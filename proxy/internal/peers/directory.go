@@ -11,19 +11,18 @@ import (
 	"sync/atomic"
 	"time"
 
+	"mproxy/internal/hops"
 	"mproxy/internal/lru"
 	"mproxy/segments"
 )
 
 const (
-	// maxClaims bounds the titles whose owners are known, at about 150 bytes each. maxCounted bounds the pieces whose hops are counted.
+	// maxClaims bounds the titles whose owners are known, at about 150 bytes each. maxCounted bounds the titles whose askers are followed.
 	maxClaims, maxCounted = 300_000, 50_000
 	// A node that has been away for abandonedAfter loses its titles to whoever misses them next.
 	abandonedAfter = time.Minute
 	// A peer that has failed is left alone for restAfterFailure.
 	restAfterFailure = 2 * time.Second
-	// A piece is copied on its hotHops-th hop within hotWithin.
-	hotHops, hotWithin = 8, 5 * time.Minute
 	// Once a title's viewers have all come through one other node for copyAfter, that node keeps copies. From moveAfter it takes the title.
 	copyAfter, moveAfter = 5 * time.Minute, time.Hour
 )
@@ -68,7 +67,7 @@ type Directory struct {
 	mu     sync.Mutex
 	nodes  map[string]*node
 	claims *lru.Table[uint64, Claim]
-	hops   *lru.Table[segments.ID, hopCount]
+	hops   *hops.Counter
 	askers *lru.Table[segments.ID, soleAsker]
 	// started stands for the last sighting of a node that has never been seen.
 	started time.Time
@@ -86,11 +85,6 @@ type node struct {
 	left, restsUntil time.Time
 }
 
-type hopCount struct {
-	since time.Time
-	n     int
-}
-
 // soleAsker is the one peer that has asked for a title since some time.
 type soleAsker struct {
 	name  string
@@ -101,7 +95,7 @@ type soleAsker struct {
 func NewDirectory(name, secret string, announce func(Claim)) *Directory {
 	d := &Directory{
 		name: name, secret: []byte(secret), announce: announce, nodes: map[string]*node{}, started: time.Now(),
-		claims: lru.New[uint64, Claim](maxClaims, nil), hops: lru.New[segments.ID, hopCount](maxCounted, nil), askers: lru.New[segments.ID, soleAsker](maxCounted, nil),
+		claims: lru.New[uint64, Claim](maxClaims, nil), hops: hops.NewCounter(), askers: lru.New[segments.ID, soleAsker](maxCounted, nil),
 	}
 	d.position.Store(&Position{})
 	return d
@@ -188,13 +182,7 @@ func (d *Directory) ShouldCopy(title, piece segments.ID, alone time.Duration) bo
 	if c, known := d.claims.Peek(uint64(title)); known && c.Node != d.name && alone >= moveAfter {
 		d.claim(Claim{c.Title, c.Generation + 1, d.name})
 	}
-	count, now := hopCount{}, time.Now()
-	if count, _ = d.hops.Get(piece); now.Sub(count.since) > hotWithin {
-		count = hopCount{since: now}
-	}
-	count.n++
-	d.hops.Add(piece, count)
-	return count.n >= hotHops || alone >= copyAfter
+	return d.hops.IsHot(piece, time.Since(d.started).Seconds()) || alone >= copyAfter
 }
 
 // NoteOwnViewer records that a viewer has come for a title to this node itself. It takes no lock, since every hit calls it.
