@@ -9,7 +9,6 @@ import (
 	"context"
 	"crypto/rand"
 	"crypto/tls"
-	"errors"
 	"net"
 	"net/http"
 	"runtime/debug"
@@ -24,7 +23,6 @@ import (
 	"mproxy/internal/descriptors"
 	"mproxy/internal/rules"
 	"mproxy/proxy/internal/access"
-	"mproxy/proxy/internal/decide"
 	"mproxy/proxy/internal/evidence"
 	"mproxy/proxy/internal/fill"
 	"mproxy/proxy/internal/limit"
@@ -225,49 +223,6 @@ func (p *Proxy) Shutdown(ctx context.Context) error {
 	p.live.Load().routes.Close()
 	p.log.close()
 	return p.store.Close()
-}
-
-// Purge drops every cached object and running fetch whose path and query start
-// with prefix, or equal it if exact is set. It returns the number of bodies
-// dropped, once a restart cannot bring them back.
-func (p *Proxy) Purge(ctx context.Context, prefix string, exact bool) (int, error) {
-	return p.PurgeHost(ctx, "", prefix, exact)
-}
-
-// PurgeHost is Purge for only the origins that serve a host, unless that is empty.
-func (p *Proxy) PurgeHost(ctx context.Context, host, prefix string, exact bool) (int, error) {
-	var selections []store.Selection
-	add := func(route *upstream.Route, key string) {
-		i := slices.IndexFunc(selections, func(s store.Selection) bool { return s.Prefix == key })
-		if i < 0 {
-			i, selections = len(selections), append(selections, store.Selection{Prefix: key, Exact: exact})
-		}
-		if host != "" || exact {
-			selections[i].Scopes = append(selections[i].Scopes, route.Scope)
-		}
-	}
-	routes := p.live.Load().routes
-	for _, route := range routes {
-		// An operator needs no token, but may paste a URL that has one.
-		key := route.Settings.KeyRules.Split(route.Guard.Strip(prefix)).Key
-		if host == "" || routes.Serves(route, host, key) {
-			add(route, key)
-		}
-	}
-	if r, err := p.ownRequest(host, prefix, decide.ToWarm); err == nil { // Rules may give it another key or origin.
-		add(r.Route, r.Key)
-	}
-	if selections == nil {
-		return 0, ErrNoOrigin
-	}
-	p.facts.Clear()
-	var total int
-	var errs []error
-	for _, sel := range selections {
-		n, err := p.store.Purge(ctx, sel)
-		total, errs = total+n, append(errs, err)
-	}
-	return total, errors.Join(errs...)
 }
 
 // handle serves one request. A panic ends only that request.

@@ -72,6 +72,17 @@ type PurgeRequest struct {
 	Prefix string `json:"prefix"`
 	Host   string `json:"host,omitempty"`
 	Exact  bool   `json:"exact,omitempty"`
+	// The rest are as in proxy.PurgeOrder.
+	Tag    string `json:"tag,omitempty"`
+	Title  string `json:"title,omitempty"`
+	Soft   bool   `json:"soft,omitempty"`
+	DryRun bool   `json:"dry_run,omitempty"`
+}
+
+// Order returns what the request asks of a proxy.
+func (r PurgeRequest) Order() proxy.PurgeOrder {
+	_, r.Prefix = segments.SplitURL(r.Prefix)
+	return proxy.PurgeOrder(r)
 }
 
 // WarmRequest is the body of /api/warm.
@@ -179,7 +190,7 @@ func (h *Handler) purge(w http.ResponseWriter, r *http.Request) {
 	}
 	ctx, cancel := context.WithTimeout(r.Context(), purgeTimeout)
 	defer cancel()
-	n, err := h.proxy.PurgeHost(ctx, req.Host, prefix, req.Exact)
+	result, err := h.proxy.PurgeBy(ctx, req.Order())
 	if errors.Is(err, proxy.ErrNoOrigin) {
 		fail(w, http.StatusBadRequest, "no origin is configured for that host and prefix")
 		return
@@ -187,7 +198,7 @@ func (h *Handler) purge(w http.ResponseWriter, r *http.Request) {
 		fail(w, http.StatusInternalServerError, err.Error())
 		return
 	}
-	reply(w, http.StatusOK, Result{Purged: &n})
+	reply(w, http.StatusOK, Result{Purged: &result.Bodies})
 }
 
 func (h *Handler) warm(w http.ResponseWriter, r *http.Request) {
