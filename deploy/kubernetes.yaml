@@ -44,7 +44,13 @@ data:
         http-request del-header X-Rewrite-URL
         http-request del-header X-HTTP-Method-Override
         option forwardfor
-        http-request set-var(txn.title) 'path,regsub("^/token=[^/]*",""),regsub("^((/[^/]*){2})/.*","\1")'
+        # configs/haproxy.cfg explains these lines.
+        http-request set-var(txn.title) 'path,regsub("^/token=[^/]*","")'
+        http-request set-var(txn.title) 'var(txn.title),regsub("^/((v|vod|hls|dash|live|video|videos|media|content|assets|films|movies|clips|lectures|titles|channels)/([a-z]*\d+))(/.*)?$","=\1",i),regsub("^/([^/]*/\d{1,4}\.(mp4|m4v|webm))$","=\1",i)'
+        http-request set-var(txn.title) 'var(txn.title),regsub("^/([^/]*)/((\d+(p\d*|k|kbps|kbit|bps|fps|ch)|\d+x\d+|[vabfxwqrl]\d+|(video|audio|stream|media|level|layer|track|tracks|rendition|variant|quality|profile|rep|bitrate|br|sub|subs|subtitle|subtitles|text|avc|hevc|hvc|hev|vp|av|h|mp4a|aac|ac|ec|opus|mp|ts|fmp)=?\d*|qualitylevels.\d+.|hls|dash|chunked|cmaf|lo|low|mid|med|medium|hi|high|sd|hd|fhd|uhd|und|en|eng|master|sep|parcel|itag|flavorids?)([-_.=][^/]*)?/|\d{4}/\d\d/\d\d/).*","=\1",i),regsub("^/([^/]*\d[^/]*)/\d+/.*","=\1")'
+        http-request set-var(txn.title) 'var(txn.title),regsub("^/([^/]*/[^/]*?)([-_](\d{3,4}p\d*|\d{2,5}k(bps)?|\d{3,4}x\d{3,4}|source|240|360|480|540|576|720|1080|1440|2160|[1-9]\d{2,4}000))?/.*","=\1",i)'
+        http-request set-var(txn.title) 'var(txn.title),regsub("^/((v|vod|hls|dash|live|video|videos|media|content|assets|films|movies|clips|lectures|titles|channels)/\d+)[-_.][^/]*$","=\1",i),regsub("^/([^/]*/)?((master|manifest|seg|segment|chunk|frag|fragment|fragments|index|filesequence|sequence|file|data|out|output|main|part|init|playlist|chunklist|time|number|[a-z]|\d+(p\d*|k|kbps|kbit|bps|fps|ch)|\d+x\d+|[vabfxwqrl]\d+|(video|audio|stream|media|level|layer|track|tracks|rendition|variant|quality|profile|rep|bitrate|br|sub|subs|subtitle|subtitles|text|avc|hevc|hvc|hev|vp|av|h|mp4a|aac|ac|ec|opus|mp|ts|fmp)=?\d*|qualitylevels.\d+.|hls|dash|chunked|cmaf|lo|low|mid|med|medium|hi|high|sd|hd|fhd|uhd|und|en|eng)?\d*)([-_.][^/]*|[(][^/]*)?$","=\1",i)'
+        http-request set-var(txn.title) 'var(txn.title),regsub("Seg\d+-Frag\d+$",""),regsub("^(/([^/]*/)?[^-/_.,]*?)\d*([-_.,][^/]*)?$","\1"),regsub("^=","/"),regsub("/$","")'
         default_backend mproxy
     backend mproxy
         balance hash var(txn.title)

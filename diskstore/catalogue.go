@@ -9,7 +9,7 @@ import (
 	"github.com/cockroachdb/pebble/v2"
 )
 
-// The catalogue has three kinds of key. Integers are little-endian in values and
+// The catalogue has three kinds of key, besides those of the index. Integers are little-endian in values and
 // big-endian in keys. docs/storage.md describes the format.
 const (
 	summaryPrefix = 'i' // + id: number, size, title, file, position, key

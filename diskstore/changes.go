@@ -4,13 +4,17 @@ import (
 	"bytes"
 	"errors"
 	"io"
+	"slices"
 )
 
 func (w *writer) put(b *batch, sum *Summary, meta []byte, body io.WriterTo) error {
 	if err := w.remove(b, sum.ID); err != nil {
 		return err
 	}
-	return w.write(b, sum, meta, body)
+	if err := w.write(b, sum, meta, body); err != nil {
+		return err
+	}
+	return w.index(b, sum, meta)
 }
 
 // write adds an entry in a slot or a file.
@@ -30,16 +34,18 @@ func (w *writer) write(b *batch, sum *Summary, meta []byte, body io.WriterTo) er
 	} else if err := b.Set(entryKey(recordPrefix, sum.ID), r.encode(), nil); err != nil {
 		return err
 	}
+	w.store.sum += sealOf(sum.ID, r.number)
 	return b.Set(entryKey(summaryPrefix, sum.ID), encodeSummary(sum, r.number), nil)
 }
 
 // update edits a file's record, or moves a small entry to a new slot.
 func (w *writer) update(b *batch, id uint64, edit func(meta []byte) []byte) error {
-	if r, err := w.store.getRecord(b, id); err == nil {
-		r.meta = edit(r.meta)
-		return b.Set(entryKey(recordPrefix, id), r.encode(), nil)
-	}
 	sum, number, err := w.store.getSummary(b, id)
+	if r, missing := w.store.getRecord(b, id); err == nil && missing == nil {
+		old := r.meta
+		r.meta = edit(old)
+		return errors.Join(b.Set(entryKey(recordPrefix, id), r.encode(), nil), w.relabel(b, &sum, old, r.meta))
+	}
 	slot, inSlot := slotOf(number)
 	var e Entry
 	if inSlot {
@@ -58,12 +64,24 @@ func (w *writer) update(b *batch, id uint64, edit func(meta []byte) []byte) erro
 		w.store.slots.dropHint(id)
 	}
 	b.replaced = append(b.replaced, slot)
-	return nil
+	w.store.sum -= sealOf(id, number)
+	return w.relabel(b, &sum, e.Meta, meta)
+}
+
+func (w *writer) relabel(b *batch, sum *Summary, old, meta []byte) error {
+	if labels := w.store.opts.Labels; slices.Equal(labels(old), labels(meta)) {
+		return nil
+	}
+	return errors.Join(w.unindex(b, sum), w.index(b, sum, meta))
 }
 
 func (w *writer) remove(b *batch, id uint64) error {
 	w.store.slots.dropHint(id)
-	_, number, err := w.store.getSummary(b, id)
+	sum, number, err := w.store.getSummary(b, id)
+	if err == nil {
+		w.store.sum -= sealOf(id, number)
+		_ = w.unindex(b, &sum) // Select passes over what is left of it, and damage is reported by the commit.
+	}
 	switch slot, inSlot := slotOf(number); {
 	case errors.Is(err, ErrNotFound):
 		return nil

@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"syscall"
 
 	"github.com/cockroachdb/pebble/v2"
@@ -23,6 +24,9 @@ type contents struct {
 	db    *pebble.DB
 	fs    *retryingFS
 	slots slotFile
+	// sum is what the seal should be, and only the writer uses it. indexed is set while the index is whole.
+	sum     uint64
+	indexed atomic.Bool
 }
 
 // inventory is the bodies that the catalogue names at the start.
@@ -158,7 +162,9 @@ func (s *Store) openCatalogue(c *contents) (live inventory, err error) {
 
 func (c *contents) takeInventory() (inventory, error) {
 	live := inventory{hints: map[uint32]uint32{}}
+	c.sum = 0
 	err := c.scanSummaries(func(sum Summary, number uint64, _ []byte) {
+		c.sum += sealOf(sum.ID, number)
 		if slot, ok := slotOf(number); ok {
 			live.slots, live.hints[uint32(sum.ID)] = append(live.slots, slot), slot
 		} else {
@@ -169,6 +175,7 @@ func (c *contents) takeInventory() (inventory, error) {
 		return live, err
 	}
 	slices.Sort(live.files)
+	c.checkSeal()
 	return live, c.scan(notePrefix, func(_, _ []byte) {})
 }
 

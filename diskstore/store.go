@@ -46,6 +46,8 @@ type Options struct {
 	// MountPoint is where the folder's drive is mounted. By default it is where Open finds it.
 	MountPoint string
 	Logger     *slog.Logger
+	// Labels, if set, returns the labels by which Select finds an entry with some metadata, which may be nil.
+	Labels func(meta []byte) []uint64
 	// Fault, if set, is called with each operation on the disk, and an error
 	// from it fails the operation. It lets tests break or slow the disk.
 	Fault func(write bool) error
@@ -106,6 +108,9 @@ func Open(dir string, opts Options) (*Store, error) {
 	}
 	if opts.Fault == nil {
 		opts.Fault = func(bool) error { return nil }
+	}
+	if opts.Labels == nil {
+		opts.Labels = func([]byte) []uint64 { return nil }
 	}
 	if opts.MountPoint == "" {
 		opts.MountPoint = MountPoint(dir)

@@ -110,6 +110,9 @@ func (s *Store) Failing() bool {
 func (w *writer) start(s *Store, live inventory) {
 	w.store, w.nextNumber = s, s.firstNumber
 	w.due, w.stopped = time.NewTimer(batchDelay), make(chan struct{})
+	if !s.indexed.Load() {
+		w.buildIndex(0)
+	}
 	go func() {
 		defer close(w.stopped)
 		s.sweep(live.files)
@@ -191,7 +194,7 @@ func (w *writer) commit(queue []change) int {
 	if len(b.placed) > 0 {
 		err = errors.Join(err, syncData(slots.file))
 	}
-	err = errors.Join(err, b.Commit(pebble.Sync), b.Close(), w.store.fs.err())
+	err = errors.Join(err, w.seal(b), b.Commit(pebble.Sync), b.Close(), w.store.fs.err())
 	for id, slot := range b.placed {
 		slots.setHint(id, slot)
 	}

@@ -15,7 +15,7 @@ const (
 	// defaultIndexMemory is the IndexOptions.Memory of an index that names none.
 	defaultIndexMemory = 512 << 20
 	// These are the most bytes that an entry of each table takes, with what it keeps alive.
-	fileBytes, playlistBytes, runBytes, sightingBytes, nameBytes = 768, 640, 384, 256, 128
+	fileBytes, playlistBytes, runBytes, sightingBytes, nameBytes = 896, 640, 384, 256, 128
 	// maxKeys does not shrink with the memory, since a key that is forgotten could be cached.
 	maxKeys = 100_000
 	// maxName bounds the text that an entry holds.
@@ -50,19 +50,23 @@ type Index struct {
 	runs      *lru.Table[ID, *run]      // the latest of each live playlist
 	leaders   *lru.Table[ID, *run]      // the one that is furthest ahead in each live file
 	sightings *lru.Table[ID, *sighting]
-	listed    map[ID]listing // the URLs that inference would misplace
-	indexed   int            // the bytes of listed URLs, which may be half of the memory
+	kin       *lru.Sized[ID, []ID] // the names that each name of a title leads to
+	listed    map[ID]listing       // the URLs that inference would misplace
+	indexed   int                  // the bytes of listed URLs, which may be half of the memory
 }
 
 // file is what is known of one rendition.
 type file struct {
-	place  Place // all but Kind, Position and End
-	last   int64 // the last position, if place.Count is known
-	steps  stepLearner
-	names  []ID       // its entries in Index.listed
-	order  []location // its segments, if KeepURLs is set
-	cost   int
-	digest ID // of the finished rendition that names and order came from
+	place    Place // all but Kind, Position and End
+	last     int64 // the last position, if place.Count is known
+	steps    stepLearner
+	frontier frontier
+	// inferred is the title that its path suggests.
+	inferred ID
+	names    []ID       // its entries in Index.listed
+	order    []location // its segments, if KeepURLs is set
+	cost     int
+	digest   ID // of the finished rendition that names and order came from
 
 	playlist *playlist // the latest to list it
 	streamed bool      // it has been live
@@ -96,6 +100,7 @@ func NewIndex(opts IndexOptions) *Index {
 	x := &Index{opts: opts, listed: map[ID]listing{}}
 	x.files = lru.New(maxFiles, func(_ ID, f *file) { x.unlist(f) })
 	x.playlists = lru.New[ID, *playlist](maxPlaylists, nil)
+	x.kin = lru.NewSized(opts.Memory/48, func(_ ID, kin []ID) int64 { return nameBytes + 16*int64(cap(kin)) })
 	x.special = lru.New[ID, Kind](maxKeys, nil)
 	x.sides, x.folders = lru.New[ID, struct{}](maxSides, nil), lru.New[ID, *playlist](maxPlaylists, nil)
 	x.leaders = lru.New[ID, *run](maxRuns, nil)
@@ -116,12 +121,13 @@ type Name struct {
 	key, path     string
 	guess         guess
 	said          *Said
+	askedAt       int64
 }
 
 // Name and then Place are Locate. Name reads nothing that changes, so it may run beside any other call.
 func (x *Index) Name(scope ID, key string) Name {
 	path := syntax.Path(key)
-	return Name{scope, scope.With(Hash(path)), key, path, x.guess(key), nil}
+	return Name{scope, scope.With(Hash(path)), key, path, x.guess(key), nil, 0}
 }
 
 func (x *Index) place(name *Name) Place {
@@ -147,7 +153,7 @@ func (x *Index) place(name *Name) Place {
 	g := name.guess
 	if g.file == 0 {
 		if p, ok := x.playlists.Peek(object); ok {
-			return Place{Kind: Playlist, Live: p.lively, Duration: p.refresh, ValidFrom: p.validFrom, object: object}
+			return Place{Kind: Playlist, Live: p.lively, Duration: p.refresh, ValidFrom: p.validFrom, Manifest: p.top(scope), object: object}
 		}
 		p := Place{Kind: g.kind, object: object}
 		if g.kind == Other {
@@ -160,6 +166,9 @@ func (x *Index) place(name *Name) Place {
 	f := x.inferredFile(scope, path, g)
 	f.place.Step = f.steps.observe(g.position)
 	p := f.at(Media, g.position, object)
+	if !p.Listed && name.askedAt != 0 {
+		p.CheckFrom = f.frontier.observe(g.position, p.Step, name.askedAt)
+	}
 	if f.streamed {
 		p.WholeFrom = f.wholeFrom(g.position)
 		x.identify(&p, scope, key)
@@ -208,6 +217,7 @@ func (x *Index) inferredFile(scope ID, path string, g guess) *file {
 	if !ok {
 		f = &file{place: Place{File: id, Step: 1, Track: trackOf(path)}}
 		f.setTitle(scope, titleOf(path, g))
+		f.inferred = f.place.Title
 		x.files.Add(id, f)
 	}
 	return f

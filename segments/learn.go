@@ -163,6 +163,10 @@ func (x *Index) learnRendition(r *Rendition, p *prepared, about about) {
 				return
 			}
 			known := len(runs) == 1 && f.has(p)
+			x.relate(about.playlist.id, f.inferred)
+			if len(runs) == 1 && about.TitleName == "" { // The playlist goes by the name that its segments suggest.
+				x.relate(f.inferred, about.playlist.id)
+			}
 			x.describe(f, about, len(run), known)
 			f.expect(r, run[len(run)-1].guess.position, src.Received)
 			f.last = run[len(run)-1].guess.position
@@ -288,7 +292,7 @@ func (x *Index) describe(f *file, about about, count int, keepList bool) {
 	if about.ValidFrom.After(p.ValidFrom) {
 		p.ValidFrom = about.ValidFrom
 	}
-	p.Count = count
+	p.Count, p.Manifest = count, about.playlist.top(about.src.Scope)
 	if about.Live {
 		p.Count = 0
 	}

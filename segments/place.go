@@ -88,6 +88,8 @@ type Place struct {
 
 	Title     ID
 	TitleName string
+	// Manifest is the ID of the path of the highest manifest that is known to lead to the object, or zero.
+	Manifest ID
 	// File is zero for an object that stands alone, as a file of one segment.
 	File ID
 	// Position orders the segments of a file. It is a sequence number, a media
@@ -106,6 +108,8 @@ type Place struct {
 	// WholeFrom is when it was first listed as complete, or is expected to be. Copies
 	// fetched before then may be short.
 	WholeFrom time.Time
+	// CheckFrom, if set, is a time in Unix nanoseconds. A copy from before it is revalidated, in case its stream has restarted unseen.
+	CheckFrom int64
 
 	object    ID  // names the URL's path
 	bandwidth int // bits a second, or zero

@@ -92,6 +92,7 @@ func (x *Index) learnPlaylist(m *Manifest, src Source) *playlist {
 			continue
 		}
 		p := x.playlist(scope, syntax.Path(target))
+		x.relate(id, p.id)
 		p.title, p.bandwidth, p.track = shortened(path), v.Bandwidth, v.Track
 		if !slices.Contains(p.parents, id) {
 			p.parents = append(p.parents[max(len(p.parents)+1-maxParents, 0):], id)

@@ -24,7 +24,7 @@ func warmCommand() *cobra.Command {
 		selection  warm.Selection
 		minutes    float64
 		pin, unpin bool
-		client     = admin.Client{Address: config.DefaultAdmin}
+		nodes      = []string{config.DefaultAdmin}
 	)
 	cmd := &cobra.Command{
 		Use:   "warm URL",
@@ -39,7 +39,7 @@ func warmCommand() *cobra.Command {
 	flags.Var(config.Number(0, 1e5).At(&minutes), "minutes", "only this much of the opening; 0 for all")
 	flags.BoolVar(&pin, "pin", false, "keep it on disk until it is unpinned or purged")
 	flags.BoolVar(&unpin, "unpin", false, "hand it back to the policy")
-	flags.Var(config.Text("HOST:PORT", nil).At(&client.Address), "admin", "the proxy's admin listener")
+	flags.Var(config.Text("HOST:PORT", nil).ListAt(&nodes), "admin", "admin listener of a proxy; repeatable")
 	cmd.MarkFlagsMutuallyExclusive("pin", "unpin")
 	token := tokenFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
@@ -48,30 +48,10 @@ func warmCommand() *cobra.Command {
 			return errors.New("give the manifest's URL on the proxy, such as http://localhost:8080/films/up/master.m3u8")
 		}
 		ctx := cmd.Context()
-		selection.Opening, client.Token = time.Duration(minutes*float64(time.Minute)), token()
+		selection.Opening = time.Duration(minutes * float64(time.Minute))
 		items, err := warm.List(ctx, args[0], selection)
 		if err != nil {
 			return failed(err)
-		}
-		load := func(ctx context.Context, item warm.Item) (int64, error) {
-			result := admin.Result{Bytes: new(int64)}
-			err := client.Call(ctx, "/api/warm", admin.WarmRequest{URL: item.URL, Offset: item.Offset, Length: item.Length, Pin: pin, Unpin: unpin}, &result)
-			return *result.Bytes, err
-		}
-		if !flags.Changed("admin") && !pin && !unpin && !administers(ctx, client, u) {
-			fmt.Fprintf(cmd.ErrOrStderr(), "warning: this proxy's admin listener is not at %s, so warming as a viewer would; see --admin\n", client.Address)
-			load = warm.AsViewer
-		}
-		var total int64
-		show := progress(cmd, "warming")
-		for i, item := range items {
-			size, err := load(ctx, item)
-			if err != nil {
-				name := path.Base(syntax.Path(item.URL)) // neither its folder nor its query, which may hold a token
-				return failed(fmt.Errorf("%q, after %d of %d: %w", name, i, len(items), err))
-			}
-			total += size
-			show(i+1, len(items))
 		}
 		verb := "Loaded"
 		if pin {
@@ -79,10 +59,46 @@ func warmCommand() *cobra.Command {
 		} else if unpin {
 			verb = "Unpinned"
 		}
-		fmt.Fprintf(cmd.OutOrStdout(), "%s %d segments, %s.\n", verb, len(items), units.Size(total))
-		return nil
+		var errs []error
+		for _, node := range nodes { // One that fails does not keep the title from the others.
+			client := admin.Client{Address: node, Token: token()}
+			load := func(ctx context.Context, item warm.Item) (int64, error) {
+				result := admin.Result{Bytes: new(int64)}
+				err := client.Call(ctx, "/api/warm", admin.WarmRequest{URL: item.URL, Offset: item.Offset, Length: item.Length, Pin: pin, Unpin: unpin}, &result)
+				return *result.Bytes, err
+			}
+			if !flags.Changed("admin") && !pin && !unpin && !administers(ctx, client, u) {
+				fmt.Fprintf(cmd.ErrOrStderr(), "warning: this proxy's admin listener is not at %s, so warming as a viewer would; see --admin\n", node)
+				load = warm.AsViewer
+			}
+			var label string
+			if len(nodes) > 1 {
+				label = node + ": "
+			}
+			if total, err := loadAll(cmd, items, load); err != nil {
+				errs = append(errs, fmt.Errorf("%s%w", label, err))
+			} else {
+				fmt.Fprintf(cmd.OutOrStdout(), "%s%s %d segments, %s.\n", label, verb, len(items), units.Size(total))
+			}
+		}
+		return failed(errors.Join(errs...))
 	}
 	return cmd
+}
+
+// loadAll loads items in order, and returns their size.
+func loadAll(cmd *cobra.Command, items []warm.Item, load func(context.Context, warm.Item) (int64, error)) (total int64, err error) {
+	show := progress(cmd, "warming")
+	for i, item := range items {
+		size, err := load(cmd.Context(), item)
+		if err != nil {
+			name := path.Base(syntax.Path(item.URL)) // neither its folder nor its query, which may hold a token
+			return 0, fmt.Errorf("%q, after %d of %d: %w", name, i, len(items), err)
+		}
+		total += size
+		show(i+1, len(items))
+	}
+	return total, nil
 }
 
 // administers reports whether an admin listener belongs to the proxy at a URL.

@@ -28,9 +28,9 @@ type Resolved struct {
 	// rules starts with the settings that hold before any rule, as a rule without a name.
 	rules []*compiled
 	// setBy has the last rule to set each key.
-	setBy                              map[string]*compiled
-	rewrite, redirect, title, position template
-	requestHeaders                     []fieldTemplate
+	setBy                                    map[string]*compiled
+	rewrite, redirect, title, position, tags template
+	requestHeaders                           []fieldTemplate
 	// shaping describes what the rules do to a request on its way to the origin, and to its key. part is Part's answer if that is fixed.
 	shaping, part string
 
@@ -69,6 +69,7 @@ func resolve(rules []*compiled) *Resolved {
 	}
 	r.rewrite, r.redirect = newTemplate(r.Rewrite.Value, r.setBy["rewrite"]), newTemplate(r.Redirect.Value, r.setBy["redirect"])
 	r.title, r.position = newTemplate(r.Title.Value, r.setBy["title"]), newTemplate(r.Position.Value, r.setBy["position"])
+	r.tags = newTemplate(strings.Join(r.Tags.Value, " "), r.setBy["tags"])
 	r.ByHost = r.ByHost || slices.ContainsFunc(r.requestHeaders, func(f fieldTemplate) bool { return f.uses("host") })
 	r.Refuses = len(r.Allow.Value)+len(r.Deny.Value)+len(r.AllowMethods.Value)+len(r.AllowReferers.Value) > 0 || r.MaxBodySize.Value > 0
 	r.describeShaping()
@@ -177,6 +178,9 @@ func (t template) target(req *Request) string {
 func (r *Resolved) Said(req *Request) segments.Said {
 	return segments.Said{Kind: kinds[r.Kind.Value], HasKind: r.Kind.Value != "", Title: r.title.text(req), Position: r.position.text(req)}
 }
+
+// TagsOf returns the tags that the rules give a request's response, with spaces between them.
+func (r *Resolved) TagsOf(req *Request) string { return r.tags.text(req) }
 
 // Refusal returns the status with which a request is refused and the key that says so, or else zero. length is that of its body, or -1.
 func (r *Resolved) Refusal(req *Request, length int64) (status int, key string) {

@@ -145,11 +145,13 @@ type RequestSettings struct {
 	// DropCookies has globs for the cookies that the origin is not sent. Those in KeyCookies stay.
 	DropCookies Optional[[]string] `key:"drop-cookies"`
 
-	Kind        Optional[Kind]   `key:"kind"`
-	Title       Optional[string] `key:"title"`
-	Position    Optional[string] `key:"position"`
-	Guess       Optional[Guess]  `key:"guess"`
-	ExactRanges Optional[bool]   `key:"exact-ranges"`
+	Kind     Optional[Kind]   `key:"kind"`
+	Title    Optional[string] `key:"title"`
+	Position Optional[string] `key:"position"`
+	// Tags are those by which the response can be purged, besides the origin's. They may have placeholders.
+	Tags        Optional[[]string] `key:"tags"`
+	Guess       Optional[Guess]    `key:"guess"`
+	ExactRanges Optional[bool]     `key:"exact-ranges"`
 
 	MediaLifetime    Optional[time.Duration] `key:"media-lifetime"`
 	NoLiveCap        Optional[bool]          `key:"no-live-cap"`

@@ -7,6 +7,7 @@ import (
 	"maps"
 	"net/http"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 
@@ -85,7 +86,9 @@ func (c *compiled) check() error {
 	for _, name := range c.IgnoreOriginHeaders.Value {
 		errs = append(errs, under("ignore-origin-headers", checkName(name)))
 	}
-	for key, text := range map[string]string{"rewrite": c.Rewrite.Value, "redirect": c.Redirect.Value, "title": c.Title.Value, "position": c.Position.Value} {
+	for key, text := range map[string]string{
+		"tags": strings.Join(c.Tags.Value, " "), "rewrite": c.Rewrite.Value, "redirect": c.Redirect.Value, "title": c.Title.Value, "position": c.Position.Value,
+	} {
 		t := newTemplate(text, c)
 		err := t.check(false)
 		if err == nil && text != "" && (key == "rewrite" || key == "redirect") {

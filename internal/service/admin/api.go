@@ -7,7 +7,6 @@ import (
 	"mime"
 	"net/http"
 	"os"
-	"strings"
 	"time"
 
 	"mproxy/admission"
@@ -99,7 +98,9 @@ type WarmRequest struct {
 type Result struct {
 	Purged *int   `json:"purged,omitempty"`
 	Bytes  *int64 `json:"bytes,omitempty"`
-	Error  string `json:"error,omitempty"`
+	// Sample has a few of the URLs that a purge found.
+	Sample []string `json:"sample,omitempty"`
+	Error  string   `json:"error,omitempty"`
 }
 
 func reply(w http.ResponseWriter, status int, value any) {
@@ -183,22 +184,20 @@ func (h *Handler) purge(w http.ResponseWriter, r *http.Request) {
 	if !decode(w, r, &req) {
 		return
 	}
-	_, prefix := segments.SplitURL(req.Prefix)
-	if !strings.HasPrefix(prefix, "/") {
-		fail(w, http.StatusBadRequest, `the prefix must be a URL or start with a slash; "/" purges everything`)
-		return
-	}
 	ctx, cancel := context.WithTimeout(r.Context(), purgeTimeout)
 	defer cancel()
 	result, err := h.proxy.PurgeBy(ctx, req.Order())
-	if errors.Is(err, proxy.ErrNoOrigin) {
+	if errors.Is(err, proxy.ErrBadPurge) {
+		fail(w, http.StatusBadRequest, err.Error())
+		return
+	} else if errors.Is(err, proxy.ErrNoOrigin) {
 		fail(w, http.StatusBadRequest, "no origin is configured for that host and prefix")
 		return
 	} else if err != nil {
 		fail(w, http.StatusInternalServerError, err.Error())
 		return
 	}
-	reply(w, http.StatusOK, Result{Purged: &result.Bodies})
+	reply(w, http.StatusOK, Result{Purged: &result.Bodies, Bytes: &result.Bytes, Sample: result.Sample})
 }
 
 func (h *Handler) warm(w http.ResponseWriter, r *http.Request) {

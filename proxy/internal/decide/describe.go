@@ -10,6 +10,7 @@ import (
 
 	"mproxy/internal/httpcache"
 	"mproxy/internal/rules"
+	"mproxy/internal/syntax"
 	"mproxy/proxy/internal/object"
 	"mproxy/segments"
 )
@@ -95,6 +96,10 @@ func (s *State) describe(r *Response) Description {
 	}
 	o.Hints = object.TakeHints(h)
 	d.takePersonal(h, s.secrets())
+	o.Tags, o.Title, o.Manifest = object.HiddenTags(s.Tags, d.Personal), s.Place.Title, s.Place.Manifest
+	if o.Kind == segments.Playlist && o.Title == 0 {
+		o.Title = s.Catalogue.With(segments.Hash(syntax.Path(s.Key)))
+	}
 	s.setVary(o, r)
 	o.TakeCORS(h, s.Site)
 	delete(h, "Age")

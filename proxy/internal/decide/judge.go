@@ -35,7 +35,9 @@ type Verdict struct {
 	PieceLength int64
 	// DropsPiece is set if the stored piece must go even if this response is not stored, and DropsBlocks if the body's blocks must.
 	DropsPiece, DropsBlocks bool
-	Facts                   []evidence.Fact
+	// Restarted is set if a segment that was checked for a restart has changed.
+	Restarted bool
+	Facts     []evidence.Fact
 	// Suspicion is a fact to record only if the viewer's own range is then granted. See Confirms.
 	Suspicion evidence.Fact
 }
@@ -65,6 +67,7 @@ func (s *State) Judge(step Step, r *Response) Verdict {
 	changed := head != nil && !s.exactRange() && !head.SameVersion(v.Object)
 	v.DropsPiece = s.replacesStored(step, r) && v.Uncached != object.Personal
 	v.DropsBlocks = v.DropsPiece && (v.Block == object.Whole && changed || v.Block != object.Whole && head != nil && v.Use != Share)
+	v.Restarted = s.isBeingChecked() && v.HasContent() && !s.Stored.SameValidator(v.Object)
 	v.Facts = s.lessons(&v.Description, r)
 	if changed && v.Block != object.Whole && head.HasValidator() {
 		v.Facts = append(v.Facts, s.versionChanged())
@@ -113,7 +116,7 @@ func isGone(status int) bool {
 func (s *State) judgeNotModified(step Step, r *Response) Verdict {
 	stale := s.Stored
 	if stale.HasOtherETag(r.Response.Get("Etag")) { // The origin went by the date alone.
-		return Verdict{Result: again, DropsPiece: true, DropsBlocks: s.Head != nil}
+		return Verdict{Result: again, DropsPiece: true, DropsBlocks: s.Head != nil, Restarted: s.isBeingChecked()}
 	}
 	merged := object.ParseFields(stale.Fields)
 	if stale.Site == s.Site {
@@ -127,6 +130,7 @@ func (s *State) judgeNotModified(step Step, r *Response) Verdict {
 	}
 	v := Verdict{Use: Renew, Description: s.describe(&renewed)}
 	v.Block, v.Generation, v.Gzipped, v.Hints = stale.Block, stale.Generation, stale.Gzipped, cmp.Or(v.Hints, stale.Hints)
+	v.Manifest = cmp.Or(v.Manifest, stale.Manifest)
 	v.Dated = stale.Dated // A date that was too recent to trust proves no more for having aged.
 	v.DropsPiece, v.Facts = !v.Shared && s.appliesToAllViewers() && !step.Copy.IsForOthers(), s.lessons(&v.Description, &renewed)
 	return v

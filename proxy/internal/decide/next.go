@@ -128,6 +128,8 @@ func (s *State) standing() Copy {
 		return Fresh
 	case o.Doubtful(&s.Place), o.Live && o.Requested < s.Started: // A stream may restart while mproxy is stopped.
 		return Doubtful
+	case s.isBeingChecked():
+		return Expired
 	}
 	now := s.Now.UnixNano()
 	freshFor := time.Duration(o.Expires - now)
@@ -144,6 +146,11 @@ func (s *State) standing() Copy {
 		return Stale
 	}
 	return Fresh
+}
+
+// isBeingChecked reports whether the stored copy is revalidated to find out if its stream has restarted. Without a validator that would cost a whole body.
+func (s *State) isBeingChecked() bool {
+	return s.Place.CheckFrom != 0 && s.Stored != nil && s.Stored.Requested < s.Place.CheckFrom && s.Stored.HasValidator()
 }
 
 // meansOtherwise reports whether an object was judged under other rules than those of this request.

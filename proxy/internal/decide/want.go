@@ -45,6 +45,8 @@ type Want struct {
 	Rules            *rules.Resolved
 	// Part is what the rules add to the key.
 	Part string
+	// Tags are those that the rules give the response.
+	Tags string
 	// ID names the request in the log, and is empty if there is no log.
 	ID string
 	// Key is the part of the target that identifies the body. Ignored and CMCDQuery are what it leaves out.

@@ -60,7 +60,9 @@ type Key struct {
 // Fact is one thing learnt. The zero Fact stands for nothing known. Times are Unix nanoseconds.
 type Fact struct {
 	Key
-	Holds  bool
+	Holds bool
+	// era is that of its scope when a table recorded it.
+	era    uint32
 	Number int64
 	Text   string
 	Record *Record

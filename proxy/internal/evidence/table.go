@@ -17,6 +17,8 @@ type Table struct {
 	mu    sync.Mutex
 	facts *lru.Table[Key, Fact]
 	bytes int64
+	// eras counts the times that the facts of each scope have been voided.
+	eras [Server + 1]uint32
 	// asking has a channel for each question that is with an origin. It is closed when the answer is in.
 	asking map[Key]chan struct{}
 }
@@ -33,10 +35,11 @@ func (t *Table) Get(key Key, now int64) Fact {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	f, found := t.facts.Get(key)
-	if found && now >= f.Until {
+	if found && (now >= f.Until || t.isVoid(f)) {
 		t.facts.Remove(key)
 		return Fact{}
 	}
+	f.era = 0
 	return f
 }
 
@@ -53,7 +56,7 @@ func (t *Table) Record(facts ...Fact) {
 func (t *Table) RecordIfNew(f Fact) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if !t.facts.Contains(f.Key) {
+	if old, found := t.facts.Peek(f.Key); !found || t.isVoid(old) {
 		t.record(f)
 	}
 }
@@ -61,6 +64,7 @@ func (t *Table) RecordIfNew(f Fact) {
 func (t *Table) record(f Fact) {
 	t.facts.Remove(f.Key)
 	if f.Known() {
+		f.era = t.eras[f.Scope]
 		t.facts.Add(f.Key, f)
 		t.bytes += f.cost()
 	}
@@ -69,15 +73,17 @@ func (t *Table) record(f Fact) {
 	}
 }
 
-// Clear forgets every fact, except that guesses have been confirmed.
-func (t *Table) Clear() {
+// Void ends the facts up to some scope, except that guesses have been confirmed. It takes no time: each goes when it is next looked at.
+func (t *Table) Void(widest Scope) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	for _, f := range t.facts.Values() {
-		if f.Record == nil || f.Record.Agreements == 0 {
-			t.facts.Remove(f.Key)
-		}
+	for scope := range widest + 1 {
+		t.eras[scope]++
 	}
+}
+
+func (t *Table) isVoid(f Fact) bool {
+	return f.era != t.eras[f.Scope] && (f.Record == nil || f.Record.Agreements == 0)
 }
 
 // Bytes returns the memory that the facts take.

@@ -27,7 +27,12 @@ func TestTheTableKeepsToItsBytesAndToWhatIsUsed(t *testing.T) {
 		fixture.Equal(t, "the fact in use is kept", table.Get(used, 0).Known(), true)
 		fixture.Equal(t, "it is within its limit", table.Bytes() <= limit, true)
 	}
-	table.Clear()
+	table.Void(URL)
+	fixture.Equal(t, "a wider fact is kept", table.Get(used, 0).Known(), true)
+	table.Void(Server)
+	for id := range segments.ID(1000) {
+		fixture.Equal(t, "a void fact is known", table.Get(Key{CORS, Server, id}, 0).Known(), false)
+	}
 	fixture.Equal(t, "bytes", table.Bytes(), 0)
 }
 

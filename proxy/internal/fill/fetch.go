@@ -85,6 +85,9 @@ func (t *fetch) run(tell func(fetched)) {
 		t.trial.hear(t.resp.Response, manifest)
 	}
 	v := t.Judge(t.step, &t.response)
+	if v.Restarted {
+		t.filler.store.Doubt(&t.Place)
+	}
 	t.filler.facts.Record(v.Facts...)
 	if v.Uncached != object.Cached {
 		t.filler.Uncached[v.Uncached].Add(1)

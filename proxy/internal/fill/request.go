@@ -61,6 +61,7 @@ func (r *Request) SetKey(asked *rules.Request) {
 		return
 	}
 	r.Part, r.said, r.originFields = ruled.Part(asked), ruled.Said(asked), ruled.OriginFields(asked)
+	r.Tags = ruled.TagsOf(asked)
 	if ruled.ByHost {
 		r.Catalogue = r.Scope.With(segments.Hash(rules.HostName(r.Host)))
 	}
@@ -80,7 +81,7 @@ func (r *Request) Like(target string, why decide.Purpose, now time.Time) *Reques
 	t := r.Rules.KeyRules.Split(target)
 	other := &Request{Route: r.Route, originFields: r.originFields, Want: decide.Want{
 		Method: http.MethodGet, Host: r.Host, Target: target, Header: slices.Clone(r.Header), Peer: r.Peer, Address: r.Address, Site: r.Site,
-		Scope: r.Scope, Catalogue: r.Catalogue, Rules: r.Rules, Part: r.Part, Key: t.Key, Ignored: t.Ignored, CMCDQuery: t.CMCD, Link: decide.ReadLink(target),
+		Scope: r.Scope, Catalogue: r.Catalogue, Rules: r.Rules, Part: r.Part, Tags: r.Tags, Key: t.Key, Ignored: t.Ignored, CMCDQuery: t.CMCD, Link: decide.ReadLink(target),
 		Now: now, Purpose: why, Span: httpcache.Whole, Directives: decide.NoDirectives,
 	}}
 	other.CMCD.Session = r.CMCD.Session

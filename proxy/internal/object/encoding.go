@@ -41,11 +41,12 @@ func (o *Object) Encode() []byte {
 		hasToken = 1
 	}
 	numbers = append(numbers, int64(g.Class), int64(g.Family), int64(g.Asker.Kind), int64(g.Asker.Address), hasToken, int64(o.Meaning))
+	numbers = append(numbers, int64(o.Title), int64(o.Manifest))
 	for len(numbers) > fewestNumbers && numbers[len(numbers)-1] == 0 { // A number that is left out is read as zero.
 		numbers = numbers[:len(numbers)-1]
 	}
 	texts := []string{
-		o.Key, o.Fields, o.CORS, o.Site, o.Upstream, o.ETag, o.LastModified, strings.Join(o.Vary, ","), o.Selector, o.Hints, o.Referrer,
+		o.Key, o.Fields, o.CORS, o.Site, o.Upstream, o.ETag, o.LastModified, strings.Join(o.Vary, ","), o.Selector, o.Hints, o.Referrer, o.Tags,
 	}
 	b := make([]byte, 0, 256+len(o.Key)+len(o.Fields))
 	b = append(b, byte(len(numbers)), byte(len(texts)))
@@ -60,8 +61,8 @@ func (o *Object) Encode() []byte {
 
 // Decode reads what Encode wrote, in this release or any other.
 func Decode(b []byte) (*Object, error) {
-	var n [18]int64
-	var t [11]string
+	var n [20]int64
+	var t [12]string
 	if len(b) < 2 || b[0] < fewestNumbers || b[1] < fewestTexts {
 		return nil, ErrUnreadable
 	}
@@ -85,6 +86,7 @@ func Decode(b []byte) (*Object, error) {
 		Scope: segments.ID(n[0]), Block: n[1], Status: int(n[2]), Size: n[3], Kind: segments.Kind(n[5]),
 		Requested: n[6], Born: n[7], Expires: n[8], StaleUntil: n[9], FallbackUntil: n[10], Generation: segments.ID(n[11]), Meaning: segments.ID(n[17]),
 		Key: t[0], Fields: t[1], CORS: t[2], Site: t[3], Upstream: t[4], ETag: t[5], LastModified: t[6], Selector: t[8], Hints: t[9], Referrer: t[10],
+		Tags: t[11], Title: segments.ID(n[18]), Manifest: segments.ID(n[19]),
 	}
 	if 0 < n[12] && n[12] < int64(GuessClasses) {
 		o.Guess = Guess{GuessClass(n[12]), segments.ID(n[13]), Asker{uint32(n[14]), uint16(n[15]), n[16] != 0}}

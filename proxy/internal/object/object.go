@@ -74,6 +74,10 @@ type Object struct {
 	// Hints are the origin's references to what comes next, a line each.
 	Hints string
 
+	// Tags are header lines with the tags that no viewer is sent. Title and Manifest are those of its place when it was fetched.
+	Tags            string
+	Title, Manifest segments.ID
+
 	Kind segments.Kind
 	Live bool
 	// Provisional is set if the file may have been read before it was whole, and
@@ -160,7 +164,7 @@ func (o *Object) Footprint() int64 {
 // TextBytes returns the length of the key and of all that is kept of the header.
 func (o *Object) TextBytes() int64 {
 	n := len(o.Key) + len(o.Fields) + len(o.CORS) + len(o.Site) + len(o.Upstream) + len(o.ETag) + len(o.LastModified) +
-		len(o.Hints) + len(o.Referrer) + len(o.Selector)
+		len(o.Hints) + len(o.Tags) + len(o.Referrer) + len(o.Selector)
 	for _, name := range o.Vary {
 		n += 16 + len(name)
 	}

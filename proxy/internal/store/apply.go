@@ -18,9 +18,9 @@ func (s *Store) apply(plan *admission.Plan, id segments.ID, requested Entry) {
 			batch = nil
 		}
 		*s.stamp(a.ID)++
-		e := s.held[a.ID]
+		e := s.held.entries[a.ID]
 		if a.Verb == admission.Load {
-			e = s.unwritten[a.ID]
+			e = s.unwritten.entries[a.ID]
 		} else if a.ID == id && requested.Object != nil && a.Verb == admission.Keep {
 			e = requested
 		}
@@ -33,8 +33,8 @@ func (s *Store) apply(plan *admission.Plan, id segments.ID, requested Entry) {
 			batch, batchVolume = append(batch, a.ID), a.Volume()
 		case a.Level == admission.Disk:
 			s.write(a.Segment, e)
-		case s.held[a.ID].Object == nil:
-			s.held[a.ID] = e.Retain()
+		case s.held.entries[a.ID].Object == nil:
+			s.held.put(a.ID, e.Retain())
 			s.ranges.add(e.Key, a.ID)
 			s.toCopy = append(s.toCopy, a.ID)
 		}
@@ -71,8 +71,7 @@ func (s *Store) discard(level admission.Level, segment *admission.Segment) {
 			s.volumes[segment.Volume()].noteExtra(id, 0)
 		}
 	}
-	if e, ok := from[id]; ok {
-		delete(from, id)
+	if e, ok := from.take(id); ok {
 		s.release(e.Body)
 	}
 	if s.ranges.has(id) && s.controller.Where(id) == admission.Origin {
@@ -86,7 +85,7 @@ func (s *Store) write(segment *admission.Segment, e Entry) {
 	if f := segment.File; f != nil && f.Title != nil {
 		summary.Title, summary.File = uint64(f.Title.ID), uint64(f.ID)
 	}
-	s.unwritten[id] = e.Retain()
+	s.unwritten.put(id, e.Retain())
 	waiting := e.Body.Size + objectCost + 2*segment.Extra() // the header waits in both its forms
 	v.unwrittenBytes += waiting
 	if segment.Extra() > 0 {
@@ -106,8 +105,8 @@ func (s *Store) written(v *volume, id segments.ID, body *memstore.Body, waiting 
 	defer s.unlock()
 	v.unwrittenBytes -= waiting
 	s.release(body)
-	if s.unwritten[id].Body == body {
-		delete(s.unwritten, id)
+	if s.unwritten.entries[id].Body == body {
+		s.unwritten.take(id)
 		s.release(body)
 		if err != nil {
 			s.forget(id)

@@ -42,7 +42,7 @@ func (s *Store) SetHead(f *Flight, base, file segments.ID, o *object.Object) boo
 	defer s.unlock()
 	head, _ := s.heads.Peek(base)
 	switch {
-	case f.Invalidated(), head.Outdates(o):
+	case !f.admits(o), head.Outdates(o):
 		return false
 	case head != nil && !head.SameVersion(o), head == nil && !o.HasValidator():
 		s.forgetBlocks(base, file)
@@ -63,7 +63,7 @@ func (s *Store) Resize(w *Watch, base segments.ID, o *object.Object) {
 func (s *Store) resize(w *Watch, base segments.ID, o *object.Object, first int64) {
 	s.mu.Lock()
 	defer s.unlock()
-	if w.Invalidated() {
+	if !w.admits(o) {
 		return
 	}
 	for block := first; block < first+blocksPerHold && block*segments.BlockSize < o.Size; block++ {

@@ -4,16 +4,20 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
+
+	"mproxy/proxy/internal/object"
+	"mproxy/segments"
 )
 
 // The purges that a disk has missed are saved in notes on the other disks, so that they survive a restart.
 
 const (
 	// A note's key is missedPurgesKeyPrefix followed by the disk's path. Its value lists the purged prefixes, one
-	// on each line.
-	missedPurgesKeyPrefix = "q"
+	// on each line. A label is written as labelMark and its number.
+	missedPurgesKeyPrefix, labelMark = "q", "#"
 	// notesTimeout is how long a disk waits for the other disks' notes before its contents are served. If a note
 	// about it arrives later, the disk is set aside.
 	notesTimeout = 300 * time.Millisecond
@@ -21,8 +25,38 @@ const (
 
 var errMissedPurge = errors.New("it has missed a purge")
 
+// pendingPurges are the purges that a disk has missed. They are applied, to all scopes, when it is opened or
+// returns to service.
+type pendingPurges struct {
+	keys     map[segments.ID]bool
+	prefixes []string
+	labels   []segments.ID
+}
+
+func (o *pendingPurges) add(sel Selection) {
+	if o.keys == nil {
+		o.keys = map[segments.ID]bool{}
+	}
+	switch {
+	case o.has(sel.Prefix) && sel.Exact, sel.Labels == nil && slices.Contains(o.prefixes, sel.Prefix):
+	case len(o.keys) == maxPendingKeys, len(o.prefixes) == maxPendingPrefixes, len(o.labels) >= maxPendingLabels:
+		*o = pendingPurges{prefixes: []string{""}}
+	case sel.Labels != nil:
+		o.labels = append(o.labels, sel.Labels...)
+	case sel.Exact:
+		o.keys[segments.Hash(sel.Prefix)] = true
+	default:
+		o.prefixes = append(o.prefixes, sel.Prefix)
+	}
+}
+
+func (o *pendingPurges) has(key string) bool {
+	return len(o.keys) > 0 && o.keys[segments.Hash(object.URLOf(key))] ||
+		slices.ContainsFunc(o.prefixes, func(prefix string) bool { return startsLike(key, prefix) })
+}
+
 func (v *volume) addMissedPrefix(prefix string) {
-	if len(v.missedPrefixes) == maxPendingPrefixes {
+	if len(v.missedPrefixes) == maxPendingLabels {
 		v.missedPrefixes = []string{""}
 	} else if !slices.ContainsFunc(v.missedPrefixes, func(known string) bool { return strings.HasPrefix(prefix, known) }) {
 		v.missedPrefixes = append(v.missedPrefixes, prefix)
@@ -31,14 +65,23 @@ func (v *volume) addMissedPrefix(prefix string) {
 
 // saveMissedPurge records that some disks have missed a purge, and reports whether another disk has stored that
 // record durably.
-func (s *Store) saveMissedPurge(ctx context.Context, missed []*volume, prefix string) bool {
+func (s *Store) saveMissedPurge(ctx context.Context, missed []*volume, sel *Selection) bool {
 	s.mu.Lock()
 	for _, v := range missed {
-		v.addMissedPrefix(prefix)
+		if sel.Labels == nil {
+			v.addMissedPrefix(sel.Prefix)
+		}
+		for _, label := range sel.Labels {
+			v.addMissedPrefix(labelMark + strconv.FormatUint(uint64(label), 10))
+		}
 		s.saveNote(missedPurgesKeyPrefix+v.Path, []byte(strings.Join(v.missedPrefixes, "\n")+"\n"))
 	}
 	s.unlock()
-	durable := false
+	return s.syncAnyBut(ctx, missed)
+}
+
+// syncAnyBut reports whether what is queued has become durable on any disk but some.
+func (s *Store) syncAnyBut(ctx context.Context, missed []*volume) (durable bool) {
 	for _, v := range s.volumes {
 		if !slices.Contains(missed, v) && s.isReady(v) && !v.store.Failing() && v.sync(ctx) == nil {
 			durable = true
@@ -59,7 +102,11 @@ func (s *Store) loadMissedPurges(path string, note []byte) {
 		for line := range strings.Lines(string(note)) {
 			prefix := strings.TrimSuffix(line, "\n")
 			v.addMissedPrefix(prefix)
-			v.pending.add(Selection{Prefix: prefix})
+			if label, err := strconv.ParseUint(strings.TrimPrefix(prefix, labelMark), 10, 64); err == nil {
+				v.pending.add(Selection{Labels: []segments.ID{segments.ID(label)}})
+			} else {
+				v.pending.add(Selection{Prefix: prefix})
+			}
 		}
 		if v.restoring {
 			s.setAside(v, errMissedPurge)

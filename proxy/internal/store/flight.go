@@ -2,6 +2,7 @@ package store
 
 import (
 	"context"
+	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -15,6 +16,33 @@ import (
 type Watch struct {
 	key         string
 	invalidated atomic.Bool
+	// doubts are the purges by label that have come meanwhile, which only the response's header can settle. The store's lock guards them.
+	doubts []*Selection
+}
+
+// maxDoubts bounds those. Past it, the response is not stored.
+const maxDoubts = 256
+
+// admits reports whether a response with some header may be stored.
+func (w *Watch) admits(o *object.Object) bool {
+	if slices.ContainsFunc(w.doubts, func(sel *Selection) bool { return sel.covers(o) }) {
+		w.invalidated.Store(true)
+	}
+	w.doubts = nil
+	return !w.Invalidated()
+}
+
+// notice tells a watch of a purge, and reports whether its response may be selected.
+func (w *Watch) notice(sel *Selection) bool {
+	if !sel.has(w.key) {
+		return false
+	}
+	if sel.Labels != nil && len(w.doubts) < maxDoubts {
+		w.doubts = append(w.doubts, sel)
+	} else {
+		w.invalidated.Store(true)
+	}
+	return true
 }
 
 // Invalidated reports whether the response may be out of date, and must not be stored or shared.
@@ -160,7 +188,7 @@ func (s *Store) SetWhole(f *Flight, base segments.ID) {
 func (s *Store) Follow(f *Flight) *Watch {
 	s.mu.Lock()
 	defer s.unlock()
-	w := &Watch{key: f.key}
+	w := &Watch{key: f.key, doubts: slices.Clone(f.doubts)}
 	w.invalidated.Store(f.Invalidated())
 	s.watches[w] = struct{}{}
 	return w
@@ -256,7 +284,7 @@ func (s *Store) Keep(f *Flight, offer Offer) (joined bool) {
 	defer s.unlock()
 	*s.stamp(f.id)++ // whoever has just missed it looks again, even if it is kept under another ID
 	offer.Request.Prefetched = offer.Request.Prefetched && f.joined == 0
-	if s.end(f) {
+	if s.end(f) && f.admits(offer.Object) {
 		s.offer(offer)
 	}
 	return f.joined > 0
@@ -266,7 +294,7 @@ func (s *Store) Keep(f *Flight, offer Offer) (joined bool) {
 func (s *Store) KeepPassing(w *Watch, offer Offer) {
 	s.mu.Lock()
 	defer s.unlock()
-	if !w.Invalidated() {
+	if w.admits(offer.Object) {
 		s.offer(offer)
 	}
 }
@@ -300,7 +328,7 @@ func (s *Store) Refresh(f *Flight, base segments.ID, stale *Lease, o *object.Obj
 	defer f.Buffer.Finish(nil)
 	s.mu.Lock()
 	defer s.unlock()
-	if !s.end(f) {
+	if !s.end(f) || !f.admits(o) {
 		return
 	}
 	if stale.Unmanaged {
@@ -323,9 +351,9 @@ func (s *Store) refresh(id segments.ID, o *object.Object) {
 		return
 	}
 	*s.stamp(id)++
-	for _, entries := range [...]map[segments.ID]Entry{s.held, s.unwritten} {
-		if e := entries[id]; e.Object != nil && e.Generation == o.Generation {
-			entries[id] = Entry{o, e.Body}
+	for _, from := range [...]shelf{s.held, s.unwritten} {
+		if e := from.entries[id]; e.Object != nil && e.Generation == o.Generation {
+			from.put(id, Entry{o, e.Body})
 		}
 	}
 	if e, ok := s.opened.Peek(id); ok && e.Generation == o.Generation {
@@ -351,14 +379,18 @@ func replacing(o *object.Object) func(meta []byte) []byte {
 // invalidateFlights keeps the selected flights from being joined or stored.
 func (s *Store) invalidateFlights(selection *Selection) {
 	for f := range s.flying {
-		if selection.has(f.key) {
-			f.invalidated.Store(true)
+		if o := f.header(); (o == nil || selection.Labels == nil || selection.covers(o)) && f.notice(selection) {
 			s.shut(f)
 		}
 	}
 	for w := range s.watches {
-		if selection.has(w.key) {
-			w.invalidated.Store(true)
-		}
+		w.notice(selection)
 	}
+}
+
+// header returns the object that a flight has announced, or nil.
+func (f *Flight) header() *object.Object {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.mu.outcome.Object
 }

@@ -73,7 +73,7 @@ func (s *Store) checkHealth(ctx context.Context, v *volume) bool {
 		return false
 	}
 	for pending, done := s.tryMarkReady(v); !done; pending, done = s.tryMarkReady(v) {
-		if err := s.eraseFrom(v, "", func(e diskstore.Summary) bool { return pending.has(e.Key) }, nil); err != nil {
+		if err := s.applyPending(v, pending); err != nil {
 			s.deferFullPurge(v)
 			return false
 		}
@@ -127,9 +127,10 @@ func (s *Store) tryMarkReady(v *volume) (pending pendingPurges, done bool) {
 	s.mu.Lock()
 	defer s.unlock()
 	pending, v.pending = v.pending, pendingPurges{}
-	if done = len(pending.keys)+len(pending.prefixes) == 0; done {
+	if done = len(pending.keys)+len(pending.prefixes)+len(pending.labels) == 0; done {
 		v.trouble = nil
 		s.account(0)
+		s.saveStaleBefore()
 	}
 	return pending, done
 }

@@ -115,8 +115,8 @@ func (s *Store) Leaks() error {
 	}
 	counted -= s.unmanagedBytes
 	s.unmanaged.Purge()
-	for id, e := range s.unwritten {
-		delete(s.unwritten, id)
+	for id, e := range s.unwritten.entries {
+		s.unwritten.take(id)
 		s.release(e.Body)
 	}
 	s.unlock() // This frees those bodies, unless a lease or a source still holds them.

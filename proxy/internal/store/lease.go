@@ -67,29 +67,30 @@ func (s *Store) findReady(piece object.Piece) Lease {
 	var ok bool
 	switch l.Level {
 	case admission.Memory:
-		l.Entry, ok = s.held[id]
+		l.Entry, ok = s.held.entries[id]
 	case admission.Disk:
 		l.volume = s.volumes[0]
 		if len(s.volumes) > 1 {
 			l.volume = s.volumes[s.controller.VolumeOf(id)]
 		}
 		if l.Entry, ok = s.opened.Get(id); !ok {
-			l.Entry, ok = s.unwritten[id]
+			l.Entry, ok = s.unwritten.entries[id]
 		}
 	case admission.Origin:
 		if l.Entry, ok = s.unmanaged.Get(id); ok {
 			l.Level, l.Unmanaged = admission.Memory, true
 		}
 	}
-	if l.volume != nil && l.volume.trouble != nil || ok && len(s.purges) > 0 && s.beingPurged(l.Scope, l.Key) {
+	if l.volume != nil && l.volume.trouble != nil || ok && len(s.purges) > 0 && s.beingPurged(l.Object) {
 		s.forget(id) // it is fetched again, for a disk that works
 		l, ok = Lease{Level: admission.Origin, id: id, stamp: *s.stamp(id)}, false
 	}
 	if ok {
 		l.Body.Retain()
+		l.Object = s.asPurged(l.Object)
 	}
 	if piece.Block != object.Whole || l.Level == admission.Origin {
-		l.Head = s.head(piece.Base, l.Object)
+		l.Head = s.asPurged(s.head(piece.Base, l.Object))
 	}
 	return l
 }
@@ -98,8 +99,9 @@ func (s *Store) findReady(piece object.Piece) Lease {
 func (s *Store) finishOpening(l *Lease, piece object.Piece, e Entry, err error) (problem string) {
 	s.mu.Lock()
 	defer s.unlock()
+	e.Object = s.asPurged(e.Object)
 	switch overtaken := s.overtaken(l); {
-	case err == nil && s.beingPurged(e.Scope, e.Key):
+	case err == nil && s.beingPurged(e.Object):
 		s.release(e.Body)
 		s.forget(l.id)
 	case err == nil && overtaken:
@@ -111,7 +113,7 @@ func (s *Store) finishOpening(l *Lease, piece object.Piece, e Entry, err error) 
 			s.opened.Add(l.id, e.Retain())
 		}
 		if piece.Block != object.Whole {
-			l.Head = s.head(piece.Base, e.Object)
+			l.Head = s.asPurged(s.head(piece.Base, e.Object))
 		}
 	case overtaken:
 	case errors.Is(err, diskstore.ErrNotFound), errors.Is(err, diskstore.ErrDamaged), errors.Is(err, object.ErrUnreadable):

@@ -14,7 +14,7 @@ const maxCopiedError = 16 << 10
 // account tells the controller how much memory is in use outside its tier, and whether each disk is keeping up
 // with writes. offered is the size of a body that is about to be offered, which is not counted.
 func (s *Store) account(offered int64) {
-	inTier := s.controller.Used(admission.Memory) - int64(len(s.held))*objectCost - s.controller.ExtraInMemory()
+	inTier := s.controller.Used(admission.Memory) - int64(len(s.held.entries))*objectCost - s.controller.ExtraInMemory()
 	s.controller.SetOverhead(admission.Memory, max(s.memory.Used()-inTier-offered, 0))
 	for _, v := range s.volumes {
 		backlog := v.unwrittenBytes > (s.opts.Cache.MemorySize+workingFloor)/2/int64(len(s.volumes))
@@ -40,6 +40,7 @@ func (s *Store) keepUnmanaged(id segments.ID, e Entry) {
 		e.Body.Retain()
 	}
 	s.unmanaged.Add(id, e)
+	s.unmanagedIndex.add(id, e.Object)
 	s.unmanagedBytes += e.Footprint() + e.Body.Size
 	s.trimUnmanaged(max(s.opts.Cache.MemorySize/4, workingFloor/2))
 }
@@ -70,7 +71,7 @@ func (s *Store) copyIntoMemoryTier(ids []segments.ID) {
 func (s *Store) retainHeld(id segments.ID) *memstore.Body {
 	s.mu.Lock()
 	defer s.unlock()
-	if e, ok := s.held[id]; ok {
+	if e, ok := s.held.entries[id]; ok {
 		return e.Body.Retain()
 	}
 	return nil
@@ -82,11 +83,11 @@ func (s *Store) replaceHeld(id segments.ID, body, kept *memstore.Body) {
 	s.mu.Lock()
 	defer s.unlock()
 	s.release(body)
-	switch e := s.held[id]; {
+	switch e := s.held.entries[id]; {
 	case e.Body == body && kept == nil:
 		s.forget(id)
 	case e.Body == body:
-		s.held[id] = Entry{e.Object, kept}
+		s.held.entries[id] = Entry{e.Object, kept}
 		s.release(body)
 	case kept != nil:
 		s.release(kept)

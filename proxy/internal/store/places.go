@@ -28,6 +28,9 @@ func (s *Store) Name(catalogue segments.ID, key string, said *segments.Said) seg
 func (s *Store) Locate(name *segments.Name, scope segments.ID, key string, piece object.Piece, place *segments.Place, hit *Hit) object.Form {
 	s.mu.Lock()
 	defer s.unlock()
+	if hit != nil {
+		name.AskedAt(hit.Now)
+	}
 	*place = s.index.Place(name)
 	if hit != nil && place.Kind != segments.Key && !place.Clock && s.takeHit(hit, scope, key, piece.Base, place) {
 		return object.Form{Whole: true}
@@ -77,6 +80,24 @@ func (s *Store) Lose(scope segments.ID, key string, now time.Time) {
 	s.mu.Lock()
 	defer s.unlock()
 	s.index.Lose(scope, key, now)
+}
+
+// Doubt is segments.Index.Doubt.
+func (s *Store) Doubt(place *segments.Place) {
+	s.mu.Lock()
+	defer s.unlock()
+	s.index.Doubt(place)
+}
+
+// Title returns the selections that make up a title, in some catalogues.
+func (s *Store) Title(name string, catalogues []segments.ID) (byLabel, byKey Selection) {
+	s.mu.Lock()
+	defer s.unlock()
+	for _, catalogue := range catalogues {
+		byLabel.Labels = append(byLabel.Labels, s.index.Kin(catalogue, name)...)
+	}
+	byKey.Prefix, byKey.Only = s.index.KeysOf(name)
+	return byLabel, byKey
 }
 
 // Next returns the targets of up to n segments that follow a place. See segments.Index.Next.

@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"runtime"
 	"slices"
-	"strings"
 	"time"
 
 	"mproxy/admission"
@@ -20,7 +19,9 @@ import (
 const (
 	// These bound the pending purges remembered for a disk that is not open. If either is exceeded, everything on
 	// the disk is dropped.
-	maxPendingKeys, maxPendingPrefixes = 100_000, 100
+	maxPendingKeys, maxPendingPrefixes, maxPendingLabels = 100_000, 100, 2000
+	// sampleSize is how many keys a purge reports.
+	sampleSize = 10
 	// invalidateTimeout is how long a request that changes a URL waits for the disk to drop the old body.
 	invalidateTimeout = time.Second
 	// openPatience is how long a purge waits for a disk that is being opened.
@@ -32,70 +33,54 @@ var (
 	errNoWrites = errors.New("the disk takes no writes")
 )
 
-// Selection is the keys that start with Prefix, or only the one that equals it.
-type Selection struct {
-	Prefix string
-	Exact  bool
-	// Scopes limits the selection to some origins. A prefix without scopes applies to every origin, including
-	// those no longer configured.
-	Scopes []segments.ID
+// Order is a purge: of what, and how.
+type Order struct {
+	Selections []Selection
+	// Soft marks the pieces stale instead of dropping them, and DryRun only counts them.
+	Soft, DryRun bool
 }
 
-func (sel *Selection) covers(scope segments.ID, key string) bool {
-	return sel.has(key) && (sel.Scopes == nil || slices.Contains(sel.Scopes, scope))
+// Tally is what a purge has found.
+type Tally struct {
+	Bodies int
+	Bytes  int64
+	Sample []string
 }
 
-// coversStored reports whether a disk entry is in one of the scopes. It compares IDs, since a summary has no
-// scope. It misses further variants of a URL, but those can be found only through the first variant, which it does
-// cover.
-func (sel *Selection) coversStored(e diskstore.Summary) bool {
-	return sel.Scopes == nil || slices.ContainsFunc(sel.Scopes, func(scope segments.ID) bool {
-		base := scope.With(segments.Hash(e.Key))
-		return segments.ID(e.ID) == base || segments.ID(e.ID) == object.Piece{Base: base, Block: e.Position}.ID()
-	})
-}
-
-func (sel *Selection) has(key string) bool {
-	return strings.HasPrefix(key, sel.Prefix) && (!sel.Exact || object.URLOf(key) == sel.Prefix)
-}
-
-// pendingPurges are the purges that a disk has missed. They are applied, to all scopes, when it is opened or
-// returns to service.
-type pendingPurges struct {
-	keys     map[segments.ID]bool
-	prefixes []string
-}
-
-func (o *pendingPurges) add(sel Selection) {
-	if o.keys == nil {
-		o.keys = map[segments.ID]bool{}
-	}
-	switch {
-	case o.has(sel.Prefix) && sel.Exact, slices.Contains(o.prefixes, sel.Prefix):
-	case len(o.keys) == maxPendingKeys, len(o.prefixes) == maxPendingPrefixes:
-		*o = pendingPurges{prefixes: []string{""}}
-	case sel.Exact:
-		o.keys[segments.Hash(sel.Prefix)] = true
-	default:
-		o.prefixes = append(o.prefixes, sel.Prefix)
-	}
-}
-
-func (o *pendingPurges) has(key string) bool {
-	return len(o.keys) > 0 && o.keys[segments.Hash(object.URLOf(key))] ||
-		slices.ContainsFunc(o.prefixes, func(prefix string) bool { return strings.HasPrefix(key, prefix) })
-}
-
-// purge is a purge in progress. The store's lock guards dropped.
+// purge is one selection of a purge in progress. The store's lock guards findings.
 type purge struct {
 	Selection
-	dropped map[segments.ID]bool
+	*Order
+	*findings
+	at int64
 }
 
-// Purge drops every selected piece and fetch, and returns their number once that is durable.
-func (s *Store) Purge(ctx context.Context, sel Selection) (int, error) {
-	p := &purge{sel, map[segments.ID]bool{}}
-	defer s.endPurge(&p.Selection)
+type findings struct {
+	Tally
+	found map[segments.ID]bool
+}
+
+// Purge carries out an order on pieces and fetches, and returns once that is durable.
+func (s *Store) Purge(ctx context.Context, order Order) (Tally, error) {
+	all := &findings{found: map[segments.ID]bool{}}
+	var err error
+	for _, sel := range order.Selections {
+		if p := (&purge{sel, &order, all, s.opts.Now().UnixNano()}); p.Soft && p.isEverything() {
+			err = errors.Join(err, s.expireAll(ctx, p))
+		} else {
+			err = errors.Join(err, s.purgeSelection(ctx, p))
+		}
+	}
+	if err != nil && !order.DryRun {
+		err = fmt.Errorf("the purge is not durable, so repeat it once the disk works: %w", err)
+	}
+	s.mu.Lock()
+	defer s.unlock()
+	return all.Tally, err
+}
+
+func (s *Store) purgeSelection(ctx context.Context, p *purge) error {
+	defer s.endPurge(p)
 	s.beginPurge(p)
 	began := time.Now()
 	ctx, cancel := context.WithCancel(ctx)
@@ -108,24 +93,19 @@ func (s *Store) Purge(ctx context.Context, sel Selection) (int, error) {
 	var err error
 	var missed []*volume
 	for i, v := range s.volumes {
-		if outcome := s.awaitPurge(ctx, v, sel, outcomes[i], began); outcome != nil {
+		if outcome := s.awaitPurge(ctx, v, p, outcomes[i], began); outcome != nil {
 			err, missed = errors.Join(err, fmt.Errorf("%s: %w", v.Path, outcome)), append(missed, v)
 		}
 	}
-	if err != nil && s.saveMissedPurge(ctx, missed, sel.Prefix) {
-		err = nil
+	if err != nil && (p.DryRun && len(missed) < len(s.volumes) || !p.DryRun && s.saveMissedPurge(ctx, missed, &p.Selection)) {
+		return nil
 	}
-	s.mu.Lock()
-	defer s.unlock()
-	if err != nil {
-		return len(p.dropped), fmt.Errorf("the purge is not durable, so repeat it once the disk works: %w", err)
-	}
-	return len(p.dropped), nil
+	return err
 }
 
 // awaitPurge returns the outcome of a disk's part in a purge. It gives up on a disk that is stuck, which then gets
 // the purge when it returns.
-func (s *Store) awaitPurge(ctx context.Context, v *volume, sel Selection, outcome <-chan error, began time.Time) (err error) {
+func (s *Store) awaitPurge(ctx context.Context, v *volume, p *purge, outcome <-chan error, began time.Time) (err error) {
 	for err == nil {
 		select {
 		case err := <-outcome:
@@ -136,7 +116,7 @@ func (s *Store) awaitPurge(ctx context.Context, v *volume, sel Selection, outcom
 			err = s.whyStuck(v, time.Since(began))
 		}
 	}
-	s.deferPurge(v, sel)
+	s.deferPurge(v, p)
 	return err
 }
 
@@ -160,46 +140,58 @@ func (s *Store) whyStuck(v *volume, waited time.Duration) error {
 func (s *Store) beginPurge(p *purge) {
 	s.mu.Lock()
 	defer s.unlock()
-	s.purges[&p.Selection] = struct{}{}
-	s.invalidateFlights(&p.Selection)
-	s.deferPurgeForUnloaded(p.Selection)
-	if p.Exact {
-		s.eraseURL(p)
-		return
+	if !p.DryRun {
+		s.purges = append(s.purges, p)
+		s.invalidateFlights(&p.Selection)
+		s.purgeHeads(p)
 	}
-	looked := 0
-	look := func(id segments.ID, o *object.Object) {
-		if o != nil && p.covers(o.Scope, o.Key) {
-			s.erase(id, p)
+	if !p.DryRun && !p.Soft && p.Labels == nil && p.Only == nil {
+		s.deferPurgeForUnloaded(p.Selection)
+	}
+	var ids []segments.ID
+	for _, f := range [...]finder{s.held.finder, s.unwritten.finder, s.unmanagedIndex} {
+		f.find(p.query(), func(id segments.ID) { ids = append(ids, id) })
+	}
+	for i, id := range ids {
+		unmanaged, _ := s.unmanaged.Peek(id)
+		if e := cmp.Or(s.held.entries[id], s.unwritten.entries[id], unmanaged); e.Object != nil && p.covers(e.Object) {
+			s.purgePiece(p, id, e.Key, e.Body.Size)
 		}
-		if looked++; looked%entriesPerLock == 0 {
+		if (i+1)%entriesPerLock == 0 { // What reaches a disk meanwhile is found there.
 			s.unlock()
 			runtime.Gosched()
 			s.mu.Lock()
 		}
 	}
-	for _, entries := range [...]map[segments.ID]Entry{s.held, s.unwritten} {
-		for id, e := range entries {
-			look(id, e.Object)
-		}
-	}
-	for _, entries := range [...]*entryTable{s.opened, s.unmanaged} {
-		for _, id := range entries.Keys() {
-			e, _ := entries.Peek(id)
-			look(id, e.Object)
-		}
-	}
+}
+
+// purgeHeads looks at every head. There is one for each body in blocks that has lately been used.
+func (s *Store) purgeHeads(p *purge) {
 	for _, id := range s.heads.Keys() {
-		if o, _ := s.heads.Peek(id); p.covers(o.Scope, o.Key) {
+		switch o, ok := s.heads.Peek(id); {
+		case !ok || !p.covers(o):
+		case p.Soft:
+			s.heads.Add(id, o.Expired())
+		default:
 			s.heads.Remove(id)
 		}
 	}
 }
 
-// eraseURL drops the pieces of one URL, which the controller can name without a search.
-func (s *Store) eraseURL(p *purge) {
-	for _, scope := range p.Scopes {
-		s.eachPiece(scope, p.Prefix, func(id segments.ID) { s.erase(id, p) })
+// purgePiece counts a selected piece, and does with it what the order says.
+func (s *Store) purgePiece(p *purge, id segments.ID, key string, size int64) {
+	if !p.found[id] && (s.controller.Where(id) != admission.Origin || s.unmanaged.Contains(id)) {
+		p.found[id], p.Bodies, p.Bytes = true, p.Bodies+1, p.Bytes+size
+		if url := object.URLOf(key); len(p.Sample) < sampleSize && !slices.Contains(p.Sample, url) {
+			p.Sample = append(p.Sample, url)
+		}
+	}
+	switch {
+	case p.DryRun:
+	case p.Soft:
+		s.expire(id)
+	default:
+		s.erase(id)
 	}
 }
 
@@ -211,14 +203,15 @@ func (s *Store) purgeDisk(ctx context.Context, v *volume, p *purge) (err error) 
 	case <-ctx.Done():
 	}
 	if !s.isReady(v) {
-		s.deferPurge(v, p.Selection)
+		s.deferPurge(v, p)
 		return errNoDisk
 	}
-	if !p.Exact {
-		if err := s.eraseFrom(v, p.Prefix, p.coversStored, p); err != nil {
-			s.deferPurge(v, p.Selection)
-			return err
-		}
+	if p.Labels != nil { // A 304 may have brought new tags, which are still queued.
+		_ = v.store.Sync(ctx) // The next Sync reports a failure.
+	}
+	if err := s.purgeStored(v, p); err != nil || p.DryRun {
+		s.deferPurge(v, p)
+		return err
 	}
 	s.checkpointSome() // save the removal of pins
 	return v.store.Sync(ctx)
@@ -230,31 +223,51 @@ func (s *Store) isReady(v *volume) bool {
 	return v.ready() && !s.released
 }
 
-// deferPurge records a prefix purge that a loaded disk could not carry out, and sets the disk aside until it has
-// been applied.
-func (s *Store) deferPurge(v *volume, sel Selection) {
+// deferPurge records a purge that a disk could not carry out, and sets the disk aside until it has been applied.
+// The disk then drops the bodies even if the purge was soft.
+func (s *Store) deferPurge(v *volume, p *purge) {
 	s.mu.Lock()
 	defer s.unlock()
-	if v.loaded && !sel.Exact {
-		v.pending.add(sel)
+	if p.DryRun || p.Exact && !p.Soft { // beginPurge and endPurge do all that those need.
+		return
+	}
+	if v.pending.add(p.Selection); v.loaded || v.restoring {
 		s.setAside(v, cmp.Or(v.trouble, errMissedPurge))
 	}
 }
 
-// eraseFrom drops the entries of a disk that have a prefix and are chosen. p may be nil.
-func (s *Store) eraseFrom(v *volume, prefix string, chosen func(diskstore.Summary) bool, p *purge) error {
+// purgeStored carries out a purge on what a disk's index finds.
+func (s *Store) purgeStored(v *volume, p *purge) error {
 	turn, err := v.gate.Enter(nil)
 	if err != nil {
 		return err
 	}
 	defer turn.Leave()
-	return v.store.Find("", func(e diskstore.Summary) {
-		if turn.Progress(); strings.HasPrefix(e.Key, prefix) && chosen(e) {
+	return v.store.Select(p.query(), func() { turn.Progress() }, func(e diskstore.Summary, meta func() []byte) {
+		if p.coversStored(e, meta) {
 			s.mu.Lock()
 			defer s.unlock()
-			s.erase(segments.ID(e.ID), p)
+			s.purgePiece(p, segments.ID(e.ID), e.Key, e.Size)
 		}
 	})
+}
+
+// applyPending drops from a disk what the purges that it missed have selected.
+func (s *Store) applyPending(v *volume, pending pendingPurges) (err error) {
+	all := []Selection{}
+	if len(pending.keys) > 0 {
+		all = append(all, Selection{Only: pending.has})
+	}
+	if len(pending.labels) > 0 {
+		all = append(all, Selection{Labels: pending.labels})
+	}
+	for _, prefix := range pending.prefixes {
+		all = append(all, Selection{Prefix: prefix})
+	}
+	for _, sel := range all {
+		err = errors.Join(err, s.purgeStored(v, &purge{Selection: sel, Order: &Order{}, findings: &findings{found: map[segments.ID]bool{}}}))
+	}
+	return err
 }
 
 // deferPurgeForUnloaded records a purge for the disks whose contents the controller does not know yet.
@@ -266,26 +279,29 @@ func (s *Store) deferPurgeForUnloaded(sel Selection) {
 	}
 }
 
-func (s *Store) endPurge(sel *Selection) {
+func (s *Store) endPurge(p *purge) {
 	s.mu.Lock()
 	defer s.unlock()
-	delete(s.purges, sel)
-}
-
-func (s *Store) beingPurged(scope segments.ID, key string) bool {
-	for sel := range s.purges {
-		if sel.covers(scope, key) {
-			return true
+	s.purges = slices.DeleteFunc(s.purges, func(other *purge) bool { return other == p })
+	if p.Exact && !p.Soft && !p.DryRun { // This removes a pin that has no body, and reaches a disk that is set aside.
+		for _, scope := range p.Scopes {
+			s.eachPiece(scope, p.Prefix, func(id segments.ID) { s.purgePiece(p, id, p.Prefix, 0) })
 		}
 	}
-	return false
+	if p.Soft && !p.DryRun {
+		for id := range p.found { // A read that began before the new header was committed must not keep the old one.
+			*s.stamp(id)++
+		}
+	}
+}
+
+// beingPurged reports whether a purge under way is about to drop an object.
+func (s *Store) beingPurged(o *object.Object) bool {
+	return slices.ContainsFunc(s.purges, func(p *purge) bool { return !p.Soft && p.covers(o) })
 }
 
 // erase removes a piece and its pin.
-func (s *Store) erase(id segments.ID, p *purge) {
-	if p != nil && (s.controller.Where(id) != admission.Origin || s.unmanaged.Contains(id)) {
-		p.dropped[id] = true
-	}
+func (s *Store) erase(id segments.ID) {
 	s.forget(id)
 	s.apply(s.controller.Pin(id, false), 0, Entry{})
 }

@@ -73,7 +73,7 @@ func (s *Store) readIfIdle(v *volume, e diskstore.Summary) (Lease, bool) {
 func (s *Store) dropDamaged(l *Lease) bool {
 	s.mu.Lock()
 	defer s.unlock()
-	if _, replaced := s.unwritten[l.id]; replaced || s.overtaken(l) || s.controller.VolumeOf(l.id) < 0 {
+	if _, replaced := s.unwritten.entries[l.id]; replaced || s.overtaken(l) || s.controller.VolumeOf(l.id) < 0 {
 		return false
 	}
 	s.forget(l.id)

@@ -14,8 +14,8 @@ import (
 func (s *Store) spill(v *volume, ids []segments.ID) {
 	b := &spillBatch{store: s, volume: v, ids: ids}
 	for _, id := range ids {
-		e := s.held[id]
-		s.unwritten[id] = e.Retain()
+		e := s.held.entries[id]
+		s.unwritten.entries[id] = e.Retain()
 		b.bodies = append(b.bodies, e.Body.Retain())
 		b.size += e.Body.Size
 	}
@@ -56,10 +56,10 @@ func (b *spillBatch) written(f *os.File, err error) {
 	offset := int64(0)
 	for i, body := range b.bodies {
 		id := b.ids[i]
-		if e := s.unwritten[id]; e.Body == body && err != nil {
+		if e := s.unwritten.entries[id]; e.Body == body && err != nil {
 			s.forget(id)
 		} else if e.Body == body {
-			s.unwritten[id] = Entry{e.Object, file.Slice(offset, body.Size)}
+			s.unwritten.entries[id] = Entry{e.Object, file.Slice(offset, body.Size)}
 			s.release(body)
 		}
 		offset += body.Size

@@ -85,14 +85,15 @@ type Store struct {
 	// released is set once Release has given up the disks.
 	released bool
 
-	held map[segments.ID]Entry // the memory tier and the live edge
+	held shelf // the memory tier and the live edge
 	// unwritten holds the entries that the controller counts as on disk, but that are not in a disk's catalogue:
 	// they are queued for writing, or were spilled.
-	unwritten map[segments.ID]Entry
+	unwritten shelf
 	opened    *entryTable
 	// unmanaged entries are outside the policies: manifests, errors and redirects.
 	unmanaged      *entryTable
 	unmanagedBytes int64
+	unmanagedIndex finder
 	// heads has the latest header of each body that is cached in blocks.
 	heads  *lru.Sized[segments.ID, *object.Object]
 	ranges rangeIndex
@@ -103,7 +104,9 @@ type Store struct {
 	flying  map[*Flight]struct{}    // all
 	watches map[*Watch]struct{}
 	// purges are those under way.
-	purges map[*Selection]struct{}
+	purges []*purge
+	// staleBefore is the time of the last soft purge of everything, in Unix nanoseconds.
+	staleBefore int64
 	// changes counts the times that a piece is stored or dropped, indexed by ID modulo the array's length. It lets
 	// a lease detect that its piece has changed since it was taken.
 	changes [1 << 14]uint32
@@ -123,8 +126,8 @@ func Open(opts Options) (*Store, error) {
 	s := &Store{
 		opts: opts, warnings: rate.Sometimes{Interval: 10 * time.Second}, tracker: segments.Tracker{Limit: cfg.MaxViewers},
 		controller: admission.New(cfg), index: segments.NewIndex(opts.Index),
-		held: map[segments.ID]Entry{}, unwritten: map[segments.ID]Entry{}, ranges: newRangeIndex(),
-		flights: map[segments.ID]*Flight{}, flying: map[*Flight]struct{}{}, watches: map[*Watch]struct{}{}, purges: map[*Selection]struct{}{},
+		held: newShelf(), unwritten: newShelf(), unmanagedIndex: newFinder(), ranges: newRangeIndex(),
+		flights: map[segments.ID]*Flight{}, flying: map[*Flight]struct{}{}, watches: map[*Watch]struct{}{},
 		heads:    lru.NewSized(leastHeads+cfg.MemorySize/16, func(_ segments.ID, o *object.Object) int64 { return o.Footprint() }),
 		verdicts: lru.New[segments.ID, [admission.Origin]admission.Reason](maxRemembered, nil),
 	}
@@ -133,7 +136,8 @@ func Open(opts Options) (*Store, error) {
 		Limit: cfg.MemorySize + workingFloor, BufferLimit: cfg.MemorySize/2 + workingFloor, Floor: workingFloor / 2, Reclaim: s.reclaim,
 	})
 	s.opened = lru.New(min(openedPerCore*cores, descriptors.ForOpenBodies(descriptors.Limit())), func(_ segments.ID, e Entry) { s.release(e.Body) })
-	s.unmanaged = lru.New(math.MaxInt, func(_ segments.ID, e Entry) {
+	s.unmanaged = lru.New(math.MaxInt, func(id segments.ID, e Entry) {
+		s.unmanagedIndex.remove(id, e.Object)
 		s.unmanagedBytes -= e.Footprint() + e.Body.Size
 		s.release(e.Body)
 	})

@@ -82,8 +82,8 @@ func (s *Store) detachDisks() (disks []*diskstore.Store) {
 	}
 	s.released = true
 	s.opened.Purge()
-	for id, e := range s.held { // the other process needs the memory
-		delete(s.held, id)
+	for id, e := range s.held.entries { // the other process needs the memory
+		s.held.take(id)
 		s.release(e.Body)
 	}
 	for _, v := range s.volumes {

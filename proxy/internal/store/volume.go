@@ -114,6 +114,9 @@ func (s *Store) runDisk(ctx context.Context, v *volume) {
 	v.mountPoint = diskstore.MountPoint(v.Path)
 	v.failure = s.openDisk(ctx, v, true)
 	v.notesRead()
+	if v.failure == nil && !s.isReady(v) {
+		s.checkHealth(ctx, v)
+	}
 	close(v.tried)
 	if v.failure != nil && (isDiskTrouble(v.failure) || len(s.volumes) > 1 || s.opts.AwaitFolders) {
 		s.opts.Logger.Error("cannot use the cache folder; serving without it meanwhile", "error", v.failure)
@@ -154,6 +157,7 @@ func (s *Store) openDisk(ctx context.Context, v *volume, first bool) error {
 	gather := min(max(s.opts.Cache.MemorySize/16, minWriteBatch), maxWriteBatch) / int64(len(s.volumes))
 	opts := diskstore.Options{Size: s.opts.Cache.Volumes[v.index].Size, Gather: gather, Logger: s.opts.Logger, Fault: v.Fault}
 	opts.MountPoint, opts.OpenFiles = v.mountPoint, max(descriptors.ForWrites(descriptors.Limit())/len(s.volumes), 1)
+	opts.Labels = labelsOf
 	disk, err := diskstore.Open(v.Path, opts)
 	waiting, cancel := context.WithTimeout(ctx, maxAwait)
 	defer cancel()
@@ -171,6 +175,8 @@ func (s *Store) openDisk(ctx context.Context, v *volume, first bool) error {
 	err = disk.Notes(func(key string, value []byte) {
 		if path, isMissedPurges := strings.CutPrefix(key, missedPurgesKeyPrefix); isMissedPurges {
 			s.loadMissedPurges(path, value)
+		} else if key == staleBeforeKey {
+			s.loadStaleBefore(value)
 		} else if !charges.load(key, value) && (first || key[0] == 'k') { // pins always count
 			s.recall(key, value)
 		}
@@ -210,6 +216,9 @@ func (s *Store) recall(key string, value []byte) {
 func (s *Store) restore(v *volume, batch []diskstore.Summary, charges extras, last bool) {
 	s.mu.Lock()
 	defer s.unlock()
+	if len(v.pending.labels) > 0 && v.trouble == nil { // A summary does not show those, so they are applied afterwards.
+		s.setAside(v, errMissedPurge)
+	}
 	for _, e := range batch {
 		switch id := segments.ID(e.ID); {
 		case v.pending.has(e.Key):
@@ -234,6 +243,7 @@ func (s *Store) restore(v *volume, batch []diskstore.Summary, charges extras, la
 			v.pending = pendingPurges{}
 		}
 		s.account(0)
+		s.saveStaleBefore()
 		s.controller.CheckpointSome(s.saveNote, 0) // from now on, changes are tracked
 	}
 	s.apply(s.controller.Tick(Seconds(s.opts.Now())), 0, Entry{})
