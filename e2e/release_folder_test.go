@@ -42,6 +42,7 @@ func countingOrigin(t *testing.T) (url string, requests *atomic.Int64) {
 		w.Header().Set("Cache-Control", "max-age=86400")
 		w.Header().Set("ETag", etagOf(r.URL.Path))
 		w.Header().Set("Content-Type", "video/mp4")
+		w.Header().Set("Surrogate-Key", "all "+path.Base(r.URL.Path))
 		http.ServeContent(w, r, "", time.Time{}, bytes.NewReader(storedBody(r.URL.Path)))
 	}))
 	t.Cleanup(origin.Close)
@@ -130,6 +131,14 @@ func TestFolderOfEachReleaseOpens(t *testing.T) {
 			fixture.Equal(t, fmt.Sprint("a hit on ", s), s.fetch(t, proxy), true)
 		}
 		fixture.Equal(t, "origin requests", requests.Load(), 0)
+		for _, tag := range []string{"s2.m4s", "b.mp4"} {
+			run(t, "", binary, "purge", "--admin", proxy.Admin, "--tag", tag)
+		}
+		for i, forms := range formsByRun {
+			for _, s := range forms {
+				fixture.Equal(t, fmt.Sprint("after a purge by tag, a hit on ", s), s.fetch(t, proxy), i == 0)
+			}
+		}
 		fixture.Equal(t, "exit code", proxy.Stop(), 0)
 
 		// New bodies push all else out of a small disk.

@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"io/fs"
+	"net/http"
 	"os"
 	"path/filepath"
 	"sync"
@@ -86,8 +87,17 @@ func TestAFailedAndAHungDiskCostOnlyTheirOwnContents(t *testing.T) {
 }
 
 func TestAPurgeThatADiskMissedOutlastsARestart(t *testing.T) {
+	for _, order := range []proxy.PurgeOrder{{Prefix: "/20000/film/s1"}, {Prefix: "/*/s1"}, {Tag: "s1"}} {
+		t.Run(order.Prefix+order.Tag, func(t *testing.T) { testMissedPurge(t, order) })
+	}
+}
+
+func testMissedPurge(t *testing.T, order proxy.PurgeOrder) {
+	tagged := func(w http.ResponseWriter, req *http.Request) {
+		with(files, "Surrogate-Key: "+filepath.Base(req.URL.Path)[:2])(w, req)
+	}
 	drives := make([]drive, 2)
-	r := newRig(t, files, onDrives(t, drives, admission.Volume{Size: 64 * mib}))
+	r := newRig(t, tagged, onDrives(t, drives, admission.Volume{Size: 64 * mib}))
 	playAll := func(tier func(n int) string) {
 		for n := range 20 {
 			r.get(segmentNumber(n)).whole().from(tier(n))
@@ -97,7 +107,7 @@ func TestAPurgeThatADiskMissedOutlastsARestart(t *testing.T) {
 	r.stop()
 	drives[1].fails.Store(true)
 	r.start()
-	fixture.Must(r.proxy.Purge(t.Context(), "/20000/film/s1", false))
+	r.purge(order)
 	r.stop()
 	drives[1].fails.Store(false)
 	r.start()
