@@ -72,6 +72,11 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations: {summary: "The last reload or upgrade failed, so the old settings are in force."}
+      - alert: MproxyCutOffFromFleet
+        expr: mproxy_fleet_connected == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "A node is cut off from NATS, so the fleet's purges do not reach it."}
       - alert: MproxyPanicked
         expr: increase(mproxy_panics_total[1h]) > 0
         for: 1m

@@ -181,3 +181,14 @@ tests:
         exp_alerts:
           - exp_labels: {instance: a, severity: critical, origin: vod, code: SignatureDoesNotMatch}
             exp_annotations: {summary: "A bucket cannot be read: SignatureDoesNotMatch."}
+  - interval: 1m
+    input_series:
+      - {series: 'mproxy_fleet_connected{instance="a"}', values: 0x30}
+      - {series: 'mproxy_fleet_connected{instance="b"}', values: 1x30}
+    alert_rule_test:
+      - {alertname: MproxyCutOffFromFleet, eval_time: 0m}
+      - alertname: MproxyCutOffFromFleet
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {instance: a, severity: critical}
+            exp_annotations: {summary: "A node is cut off from NATS, so the fleet's purges do not reach it."}

@@ -1,6 +1,6 @@
 # Three mproxy pods, each with its own volume, behind HAProxy, which routes by title as configs/haproxy.cfg explains.
-# Set the image, the origin and the pods' network, and first create the admin token:
-#   kubectl create secret generic mproxy --from-literal admin-token="$(openssl rand -hex 16)"
+# Three NATS servers make them one fleet. Set the image, the origin and the pods' network, and first create the secrets:
+#   kubectl create secret generic mproxy --from-literal admin-token="$(openssl rand -hex 16)" --from-literal fleet-secret="$(openssl rand -hex 16)"
 apiVersion: v1
 kind: ConfigMap
 metadata: {name: mproxy}
@@ -12,12 +12,24 @@ data:
     memory-size: 1GiB
     admin-listen: ":9090"
     admin-token: file:/run/secrets/mproxy/admin-token
-    # The pods' network. The NetworkPolicy below keeps all but HAProxy from the viewers' port.
+    fleet: [nats://mproxy-nats-0.mproxy-nats:4222, nats://mproxy-nats-1.mproxy-nats:4222, nats://mproxy-nats-2.mproxy-nats:4222]
+    fleet-secret: file:/run/secrets/mproxy/fleet-secret
+    # The pods' network. The NetworkPolicy below keeps all but HAProxy and the peers from the viewers' port.
     trusted-proxies: [10.0.0.0/8]
     # On SIGTERM /readyz fails, and mproxy serves on until HAProxy has turned away.
     shutdown-delay: 5s
     shutdown-timeout: 50s
     log-format: json
+  nats.conf: |
+    server_name: $POD_NAME
+    port: 4222
+    http_port: 8222
+    jetstream {store_dir: /data, max_file_store: 512MB}
+    cluster {
+      name: mproxy
+      port: 6222
+      routes: ["nats://mproxy-nats-0.mproxy-nats:6222", "nats://mproxy-nats-1.mproxy-nats:6222", "nats://mproxy-nats-2.mproxy-nats:6222"]
+    }
   # It has a server line for each replica.
   haproxy.cfg: |
     global
@@ -131,7 +143,7 @@ metadata: {name: mproxy}
 spec:
   podSelector: {matchLabels: {app: mproxy}}
   ingress:
-    - from: [{podSelector: {matchLabels: {app: mproxy-router}}}]
+    - from: [{podSelector: {matchLabels: {app: mproxy-router}}}, {podSelector: {matchLabels: {app: mproxy}}}]
       ports: [{port: 8080}]
     - ports: [{port: 9090}]
 ---
@@ -167,3 +179,69 @@ spec:
   externalTrafficPolicy: Local
   selector: {app: mproxy-router}
   ports: [{name: http, port: 80, targetPort: http}]
+---
+apiVersion: v1
+kind: Service
+metadata: {name: mproxy-nats}
+spec:
+  clusterIP: None
+  # The servers must find one another before any is ready.
+  publishNotReadyAddresses: true
+  selector: {app: mproxy-nats}
+  ports: [{name: client, port: 4222}, {name: cluster, port: 6222}]
+---
+apiVersion: apps/v1
+kind: StatefulSet
+metadata: {name: mproxy-nats}
+spec:
+  serviceName: mproxy-nats
+  replicas: 3
+  podManagementPolicy: Parallel
+  selector: {matchLabels: {app: mproxy-nats}}
+  template:
+    metadata: {labels: {app: mproxy-nats}}
+    spec:
+      automountServiceAccountToken: false
+      enableServiceLinks: false
+      securityContext: {runAsNonRoot: true, runAsUser: 65532, fsGroup: 65532, seccompProfile: {type: RuntimeDefault}}
+      topologySpreadConstraints:
+        - {maxSkew: 1, topologyKey: kubernetes.io/hostname, whenUnsatisfiable: ScheduleAnyway, labelSelector: {matchLabels: {app: mproxy-nats}}}
+      containers:
+        - name: nats
+          image: nats:2
+          args: [--config, /etc/mproxy/nats.conf]
+          env: [{name: POD_NAME, valueFrom: {fieldRef: {fieldPath: metadata.name}}}]
+          ports: [{name: client, containerPort: 4222}, {name: cluster, containerPort: 6222}, {name: monitor, containerPort: 8222}]
+          readinessProbe: {httpGet: {path: /healthz, port: monitor}}
+          resources:
+            requests: {cpu: 100m, memory: 256Mi}
+            limits: {memory: 512Mi}
+          securityContext: {allowPrivilegeEscalation: false, readOnlyRootFilesystem: true, capabilities: {drop: [ALL]}}
+          volumeMounts:
+            - {name: data, mountPath: /data}
+            - {name: settings, mountPath: /etc/mproxy, readOnly: true}
+      volumes: [{name: settings, configMap: {name: mproxy}}]
+  volumeClaimTemplates:
+    - metadata: {name: data}
+      spec:
+        accessModes: [ReadWriteOnce]
+        resources: {requests: {storage: 1Gi}}
+---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata: {name: mproxy-nats}
+spec:
+  maxUnavailable: 1
+  selector: {matchLabels: {app: mproxy-nats}}
+---
+# NATS has no accounts here, so only the nodes and the other servers may reach it.
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata: {name: mproxy-nats}
+spec:
+  podSelector: {matchLabels: {app: mproxy-nats}}
+  ingress:
+    - from: [{podSelector: {matchLabels: {app: mproxy}}}]
+      ports: [{port: 4222}]
+    - from: [{podSelector: {matchLabels: {app: mproxy-nats}}}]
+      ports: [{port: 6222}]

@@ -24,7 +24,7 @@ func countCacheParts(dir string, entries []os.DirEntry) (parts int, err error) {
 	for _, e := range entries {
 		path, ours := filepath.Join(dir, e.Name()), false
 		switch name := e.Name(); {
-		case name == markerName, name == "lost+found":
+		case name == markerName, name == "lost+found", name == FleetName && e.Type().IsRegular() && len(entries) > 1:
 			continue
 		case name == rebuildName:
 			ours, err = isEmptyFile(e)

@@ -166,7 +166,9 @@ func TestTheKubernetesManifestsHoldValidSettings(t *testing.T) {
 			fixture.Check(t, os.WriteFile(filepath.Join(dir, name), []byte(text), 0o600))
 		}
 	}
-	run(t, dir, binary, "check", "--config", "mproxy.yaml", "--admin-token", "0123456789abcdef", "--cache-dir", t.TempDir())
+	run(t, dir, binary, "check", "--config", "mproxy.yaml", "--admin-token", "0123456789abcdef", "--fleet-secret", fleetSecret, "--cache-dir", t.TempDir())
+	t.Setenv("POD_NAME", "mproxy-nats-0")
+	run(t, dir, rig.Command("nats-server").Path, "-t", "--config", "nats.conf")
 	balancing := string(fixture.Must(os.ReadFile(dir + "/haproxy.cfg")))
 	for _, name := range trustedHeaders() {
 		fixture.Equal(t, name+" is scrubbed", strings.Contains(strings.ToLower(balancing), strings.ToLower("del-header "+name+"\n")), true)

@@ -218,7 +218,9 @@ func (p *Proxy) describeWant(x *exchange, fields *scanned) {
 	}
 	p.keepOriginal(x)
 	x.SetKey(&x.seen)
-	x.Bypass = x.bypass()
+	if x.Bypass = x.bypass(); x.Bypass == object.Cached && p.peers != nil && fields.via != "" && p.peers.IsBehind(fields.via) {
+		x.Bypass = object.Behind
+	}
 	x.CMCD = segments.ParseCMCD(fields.cmcd, x.CMCDQuery)
 	address := x.Address.As16()
 	x.Client = segments.ClientOf(x.CMCD.Session, string(address[:]), string(fields.userAgent))

@@ -62,6 +62,9 @@ func checkCommand() *cobra.Command {
 			for i, rule := range opts.Rules {
 				fmt.Fprintf(out, "rule    %s sets %s\n", cmp.Or(rule.Name, fmt.Sprint(i+1)), strings.Join(rule.Keys(), ", "))
 			}
+			if servers := settings.FleetServers(); servers != nil {
+				fmt.Fprintf(out, "fleet   %s, as %s\n", strings.Join(servers, ", "), settings.NodeName())
+			}
 			fmt.Fprintf(out, "policy  %s\n", settings.Policy)
 			for _, d := range opts.Disks {
 				fmt.Fprintf(out, "disk    %s in %s\n", units.Size(d.Size), d.Path)

@@ -47,7 +47,7 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	}
-	root.AddCommand(serveCommand(args), checkCommand(), doctorCommand(), explainCommand(), purgeCommand(), warmCommand(), signCommand())
+	root.AddCommand(serveCommand(args), checkCommand(), statusCommand(), doctorCommand(), explainCommand(), purgeCommand(), warmCommand(), signCommand())
 	root.AddCommand(compareCommand(), planCommand(), generateCommand(), modelCommand(), demoCommand(), versionCommand(), manCommand())
 	root.SetArgs(args)
 	root.SetOut(stdout)

@@ -18,6 +18,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"mproxy/internal/service/config"
+	"mproxy/internal/service/fleet"
 	"mproxy/proxy"
 	"mproxy/segments"
 )
@@ -38,6 +39,9 @@ type Options struct {
 	Expiries func() map[string]time.Time
 	// Film, if set, is the URLs of one video in several formats, which the dashboard plays.
 	Film []string
+	// Name is the node's, and Fleet is nil unless it is in one.
+	Name  string
+	Fleet *fleet.Fleet
 }
 
 // Handler serves the routes. It must be closed.
@@ -65,6 +69,7 @@ func New(p *proxy.Proxy, opts Options) *Handler {
 	mux.Handle("GET /", http.FileServerFS(files))
 	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{}))
 	mux.HandleFunc("GET /api/status", h.status)
+	mux.HandleFunc("GET /api/fleet", h.fleetView)
 	mux.HandleFunc("GET /api/history", h.pastSamples)
 	mux.HandleFunc("GET /api/titles", h.titles)
 	mux.HandleFunc("GET /api/explain", h.explain)

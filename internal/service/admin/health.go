@@ -42,6 +42,9 @@ func (h *Handler) health(s *proxy.Stats) Health {
 	health.servers(s)
 	health.events(&now, new(h.history.ago(recentSamples)))
 	health.disks(s)
+	if f := h.opts.Fleet; f != nil {
+		health.fleet(f.Condition())
+	}
 	if h.opts.Expiries != nil {
 		health.certificates(h.opts.Expiries(), time.Now())
 	}

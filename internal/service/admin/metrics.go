@@ -77,6 +77,9 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	m.counter("peer_hops", "Misses that went to a peer, by whether it answered them.", s.DeclinedHops, "outcome", "declined")
 	m.counter("peer_bytes", "Bytes of bodies that passed between this node and its peers.", s.PeerBytes, "direction", "in")
 	m.counter("peer_bytes", "Bytes of bodies that passed between this node and its peers.", s.LentBytes, "direction", "out")
+	if f := c.opts.Fleet; f != nil {
+		m.fleet(f.Condition())
+	}
 	m.counter("stream_failovers", "Live playlists that have moved to another server.", s.Failovers)
 	m.counter("rescued_fetches", "Crawling fetches whose rest was fetched again.", s.Rescues)
 	m.histogram("origin_latency_seconds", "Time until an origin's header.", s.OriginRequests, s.OriginTime, s.OriginLatency)

@@ -22,6 +22,7 @@ import (
 	"mproxy/admission"
 	"mproxy/internal/policies"
 	"mproxy/internal/rules"
+	"mproxy/internal/service/fleet"
 	"mproxy/proxy"
 	"mproxy/segments"
 )
@@ -47,6 +48,8 @@ type Settings struct {
 	Origins []Origin
 	// Rules come only from the file.
 	Rules []rules.Rule
+
+	Fleet fleet.Options
 
 	CacheDir                  string
 	Policy                    string
@@ -169,6 +172,8 @@ func (s *Settings) Flags(flags *pflag.FlagSet) {
 	flags.Var(Duration.At(&s.UpgradeTimeout), "upgrade-timeout", "time that the old process's replies get to finish after SIGUSR2")
 	flags.Var(Count(1, 10_000_000).At(&p.MaxConnections), "max-connections", "most viewer connections; past it the longest idle is closed, or else a new one gets 503")
 
+	fleetFlags(flags, &s.Fleet)
+
 	flags.Var(file.At(&s.AccessLog), "access-log", "file for a line of JSON per request; - for standard output")
 	flags.Var(Choice("debug", "info", "warn", "error").At(&s.LogLevel), "log-level", "least severe message to log")
 	flags.Var(Choice("text", "json").At(&s.LogFormat), "log-format", "format of the messages on standard error")
@@ -213,8 +218,10 @@ func (s *Settings) Proxy() (proxy.Options, error) {
 		return opts, err
 	} else if err := checkAccess(&opts.Access); err != nil {
 		return opts, err
+	} else if err := s.checkFleet(); err != nil {
+		return opts, err
 	}
-	opts.Rules = s.Rules
+	opts.Rules, opts.NodeName = s.Rules, s.Fleet.Name
 	onlyByRule(origins, s.Rules)
 	for _, o := range origins {
 		built, err := o.build(s.Engine.Rules)

@@ -20,6 +20,7 @@ import (
 
 	"mproxy/internal/service/admin"
 	"mproxy/internal/service/config"
+	"mproxy/internal/service/fleet"
 	"mproxy/internal/units"
 	"mproxy/proxy"
 )
@@ -39,6 +40,7 @@ type daemon struct {
 	log          *slog.Logger
 	level        slog.LevelVar
 	proxy        *proxy.Proxy
+	fleet        *fleet.Fleet // nil without one
 	routes       *admin.Handler
 	admin        *http.Server
 	accessLog    logFile
@@ -121,6 +123,12 @@ func (d *daemon) open(ctx context.Context, version string) (err error) {
 	if len(s.TLS.ACME.Hosts) > 0 {
 		s.Options.Challenge = answerChallenge
 	}
+	if len(s.Fleet.URLs) > 0 {
+		opts := s.FleetOptions(&s.Options)
+		opts.Logger, opts.Version = d.log, version
+		d.fleet = fleet.New(opts)
+		s.Options.Fleet = d.fleet.ForProxy()
+	}
 	if d.proxy, err = proxy.New(s.Options); err != nil {
 		return err
 	}
@@ -133,7 +141,7 @@ func (d *daemon) open(ctx context.Context, version string) (err error) {
 	if err != nil {
 		return errors.Join(err, d.proxy.Shutdown(ctx))
 	}
-	opts := admin.Options{Token: s.AdminToken, Pprof: s.Pprof, Version: version, Policy: s.Policy, Expiries: d.certificates.expiries}
+	opts := admin.Options{Token: s.AdminToken, Pprof: s.Pprof, Version: version, Policy: s.Policy, Expiries: d.certificates.expiries, Name: s.NodeName(), Fleet: d.fleet}
 	for _, ln := range slices.Concat(d.plain, d.secure) {
 		opts.Listen = append(opts.Listen, ln.Addr().String())
 	}
@@ -170,6 +178,9 @@ func (d *daemon) serve(ctx context.Context) {
 		patience, cancel := context.WithTimeout(ctx, diskPatience)
 		defer cancel()
 		d.proxy.AwaitDisks(patience)
+	}
+	if d.fleet != nil {
+		d.fleet.Join(d.proxy, slices.Concat(d.plain, d.secure)[0].Addr().String())
 	}
 	d.routes.SetReady(true)
 	var fields []any
@@ -215,6 +226,9 @@ func (d *daemon) shutDown(ctx context.Context) error {
 	d.notify(systemd.SdNotifyStopping)
 	d.routes.SetReady(false)
 	time.Sleep(d.setup.ShutdownDelay)
+	if d.fleet != nil {
+		d.fleet.Leave(false)
+	}
 	defer d.sockets.removeRelay()
 	grace, cancel := context.WithTimeout(context.WithoutCancel(ctx), d.setup.ShutdownTimeout)
 	defer cancel()

@@ -44,7 +44,9 @@ func (d *daemon) retire(ctx context.Context, next *successor) error {
 	s, relay := d.setup, d.sockets.relayPath()
 	d.proxy.HandOver(func() (net.Conn, error) { return net.Dial("unix", relay) })
 	d.sockets.close()
-	d.stopAdmin(ctx)
+	if d.stopAdmin(ctx); d.fleet != nil {
+		d.fleet.Leave(true)
+	}
 	err := d.proxy.Release()
 	debug.FreeOSMemory()
 

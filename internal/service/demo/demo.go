@@ -57,7 +57,7 @@ func Run(ctx context.Context, out io.Writer, opts Options) (err error) {
 	}
 	go func() { _ = p.Serve(ln) }() // it ends with Shutdown
 	base := urlOf(ln)
-	operator := admin.New(p, admin.Options{Policy: opts.Policy, Film: []string{base + titlePath(0) + "master.m3u8", base + wholeFilm}})
+	operator := admin.New(p, admin.Options{Name: "demo", Policy: opts.Policy, Film: []string{base + titlePath(0) + "master.m3u8", base + wholeFilm}})
 	defer operator.Close()
 	dashboard, stopDashboard, err := serveHTTP(opts.AdminListen, operator)
 	if err != nil {

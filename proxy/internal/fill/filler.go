@@ -101,7 +101,11 @@ func (f *Filler) StalledStreams() map[string]int { return f.streams.Faults(f.opt
 
 // originHeader returns a request's fields as they are sent on.
 func (f *Filler) originHeader(r *Request) http.Header {
-	h := f.opts.Trusted.Forward(r.Header, r.Peer, f.opts.Via)
+	via := f.opts.Via
+	if f.opts.Peers != nil {
+		via += f.opts.Peers.Stamp()
+	}
+	h := f.opts.Trusted.Forward(r.Header, r.Peer, via)
 	delete(h, peers.Field)
 	delete(h, assistRequest)
 	delete(h, assistEnabled)

@@ -32,6 +32,7 @@ const (
 	WebSocket
 	NoCache
 	ByRule
+	Behind
 	Reasons
 )
 
@@ -62,6 +63,7 @@ var reasons = [Reasons]struct{ name, meaning string }{
 	WebSocket:     {"websocket", "the request asked for a WebSocket"},
 	NoCache:       {"no-cache", "the origin marks it no-cache, or gives it a lifetime that is over on arrival, and it has no validator to revalidate by"},
 	ByRule:        {"rule", "a rule says to bypass the cache, or not to guess"},
+	Behind:        {"behind", "it was asked for by a node of the fleet that has had a purge which this one has yet to apply"},
 }
 
 // String returns the reason's name, which is empty for Cached.

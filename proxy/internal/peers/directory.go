@@ -60,7 +60,7 @@ type Directory struct {
 	name     string
 	secret   []byte
 	announce func(Claim)
-	position atomic.Pointer[Position]
+	position atomic.Pointer[stampedPosition]
 	// ownViewers has, for the titles that meet in each slot, the Unix second at which one of this node's own viewers last came.
 	ownViewers [1 << 16]atomic.Uint32
 
@@ -97,12 +97,12 @@ func NewDirectory(name, secret string, announce func(Claim)) *Directory {
 		name: name, secret: []byte(secret), announce: announce, nodes: map[string]*node{}, started: time.Now(),
 		claims: lru.New[uint64, Claim](maxClaims, nil), hops: hops.NewCounter(), askers: lru.New[segments.ID, soleAsker](maxCounted, nil),
 	}
-	d.position.Store(&Position{})
+	d.position.Store(&stampedPosition{})
 	return d
 }
 
 // SetPosition records how far this node has got in the purges.
-func (d *Directory) SetPosition(p Position) { d.position.Store(&p) }
+func (d *Directory) SetPosition(p Position) { d.position.Store(&stampedPosition{p, d.stamp(p)}) }
 
 // SetPeers replaces the list of the other nodes that serve now.
 func (d *Directory) SetPeers(peers []Peer) {
