@@ -128,6 +128,7 @@ func reportPurge(cmd *cobra.Command, node string, req admin.PurgeRequest, result
 	default:
 		fmt.Fprintf(out, "%s: purged %d\n", node, *result.Purged)
 	}
+	printReach(out, result.Fleet, "Each applies the purge when it is back.")
 	if *result.Purged == 0 && req.Prefix != "" {
 		fmt.Fprintln(cmd.ErrOrStderr(), nothingPurged)
 	}

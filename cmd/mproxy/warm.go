@@ -14,6 +14,7 @@ import (
 
 	"mproxy/internal/service/admin"
 	"mproxy/internal/service/config"
+	"mproxy/internal/service/fleet"
 	"mproxy/internal/service/warm"
 	"mproxy/internal/syntax"
 	"mproxy/internal/units"
@@ -62,9 +63,11 @@ func warmCommand() *cobra.Command {
 		var errs []error
 		for _, node := range nodes { // One that fails does not keep the title from the others.
 			client := admin.Client{Address: node, Token: token()}
+			var reach *fleet.Reach
 			load := func(ctx context.Context, item warm.Item) (int64, error) {
 				result := admin.Result{Bytes: new(int64)}
 				err := client.Call(ctx, "/api/warm", admin.WarmRequest{URL: item.URL, Offset: item.Offset, Length: item.Length, Pin: pin, Unpin: unpin}, &result)
+				reach = result.Fleet
 				return *result.Bytes, err
 			}
 			if !flags.Changed("admin") && !pin && !unpin && !administers(ctx, client, u) {
@@ -79,6 +82,7 @@ func warmCommand() *cobra.Command {
 				errs = append(errs, fmt.Errorf("%s%w", label, err))
 			} else {
 				fmt.Fprintf(cmd.OutOrStdout(), "%s%s %d segments, %s.\n", label, verb, len(items), units.Size(total))
+				printReach(cmd.OutOrStdout(), reach, "Repeat this when they are back.")
 			}
 		}
 		return failed(errors.Join(errs...))

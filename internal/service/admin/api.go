@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"mproxy/admission"
+	"mproxy/internal/service/fleet"
 	"mproxy/proxy"
 	"mproxy/segments"
 )
@@ -101,6 +102,8 @@ type Result struct {
 	// Sample has a few of the URLs that a purge found.
 	Sample []string `json:"sample,omitempty"`
 	Error  string   `json:"error,omitempty"`
+	// Fleet is set on a node of one. Purged is then the total of all.
+	Fleet *fleet.Reach `json:"fleet,omitempty"`
 }
 
 func reply(w http.ResponseWriter, status int, value any) {
@@ -186,7 +189,7 @@ func (h *Handler) purge(w http.ResponseWriter, r *http.Request) {
 	}
 	ctx, cancel := context.WithTimeout(r.Context(), purgeTimeout)
 	defer cancel()
-	result, err := h.proxy.PurgeBy(ctx, req.Order())
+	result, reach, err := h.purgeAll(ctx, req.Order())
 	if errors.Is(err, proxy.ErrBadPurge) {
 		fail(w, http.StatusBadRequest, err.Error())
 		return
@@ -197,7 +200,7 @@ func (h *Handler) purge(w http.ResponseWriter, r *http.Request) {
 		fail(w, http.StatusInternalServerError, err.Error())
 		return
 	}
-	reply(w, http.StatusOK, Result{Purged: &result.Bodies, Bytes: &result.Bytes, Sample: result.Sample})
+	reply(w, http.StatusOK, Result{Fleet: reach, Purged: &result.Bodies, Bytes: &result.Bytes, Sample: result.Sample})
 }
 
 func (h *Handler) warm(w http.ResponseWriter, r *http.Request) {
@@ -212,12 +215,12 @@ func (h *Handler) warm(w http.ResponseWriter, r *http.Request) {
 		mode = proxy.WarmUnpin
 	}
 	host, target := segments.SplitURL(req.URL)
-	switch n, err := h.proxy.Warm(r.Context(), host, target, req.Offset, req.Length, mode); {
+	switch n, reach, err := h.warmAll(r.Context(), fleet.WarmOrder{Host: host, Target: target, Offset: req.Offset, Length: req.Length, Mode: mode}); {
 	case errors.Is(err, proxy.ErrNoOrigin):
 		fail(w, http.StatusBadRequest, err.Error())
 	case err != nil:
 		fail(w, http.StatusBadGateway, err.Error())
 	default:
-		reply(w, http.StatusOK, Result{Bytes: &n})
+		reply(w, http.StatusOK, Result{Bytes: &n, Fleet: reach})
 	}
 }

@@ -147,7 +147,9 @@ func (f *follower) applyNext(stream jetstream.Stream, end uint64) error {
 	}
 	m, proven := f.sealer.open(raw.Subject, raw.Data)
 	var outcome answer
-	if proven && m.Purge != nil {
+	if proven && (m.Purge == nil || m.Purge.Check() != nil) {
+		f.revalidate("a purge is of a kind that its version does not know")
+	} else if proven {
 		outcome = f.apply(*m.Purge)
 	}
 	if f.ctx.Err() != nil { // The next process applies it.

@@ -15,6 +15,9 @@ import (
 // Purge puts an order in the stream, and returns once this node and every live one have applied it. If NATS cannot take it,
 // this node alone applies it, and the error says so. A dry run only asks the live nodes.
 func (f *Fleet) Purge(ctx context.Context, order proxy.PurgeOrder) (proxy.PurgeResult, *Reach, error) {
+	if err := order.Check(); err != nil {
+		return proxy.PurgeResult{}, nil, err
+	}
 	if order.DryRun {
 		question := message{Kind: kindDryRun, Purge: &order}
 		answers, err := f.ask(ctx, question)
