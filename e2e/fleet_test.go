@@ -247,3 +247,26 @@ func TestNoAcknowledgedPurgeIsUndoneByKillingNodesAndNATS(t *testing.T) {
 	t.Logf("%d rounds, %d replies, %d purges acknowledged and %d failed", rounds, replies, succeeded.Load(), failed.Load())
 	fixture.Equal(t, "there was load, and purges succeeded", replies > int64(10*rounds) && succeeded.Load() >= int64(rounds/2), true)
 }
+
+func TestAFleetOutlastsOneOfThreeNATSServers(t *testing.T) {
+	t.Parallel()
+	routes := []string{"nats://" + rig.FreeAddress(), "nats://" + rig.FreeAddress(), "nats://" + rig.FreeAddress()}
+	var servers []*restartable
+	for n, route := range routes {
+		servers = append(servers, startNATS(t, "--name", fmt.Sprint("nats", n), "--cluster_name", "test", "--cluster", route, "--routes", strings.Join(routes, ",")))
+	}
+	origin := newEditions(t)
+	a, b := startNode(t, "a", servers[0].Address, origin.URL), startNode(t, "b", servers[1].Address, origin.URL)
+	purgeReachesBoth := func() {
+		origin.of(upTitle).Add(1)
+		out := ""
+		for end := time.Now().Add(time.Minute); !strings.Contains(out, "Reached: a, b.") && time.Now().Before(end); time.Sleep(200 * time.Millisecond) {
+			out, _ = a.command("purge", upTitle) // It fails while the servers choose a leader.
+		}
+		fixture.Equal(t, "the purge reached both: "+out, strings.Contains(out, "Reached: a, b."), true)
+		fixture.Equal(t, "the edition", b.edition(upSegment), origin.of(upTitle).Load())
+	}
+	purgeReachesBoth()
+	servers[0].Kill()
+	purgeReachesBoth()
+}
