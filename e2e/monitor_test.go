@@ -59,7 +59,8 @@ func TestTheDemoPlaysItsFilmInThePage(t *testing.T) {
 func TestMetricsAlertsAndTheGrafanaDashboardAgree(t *testing.T) {
 	dir := t.TempDir()
 	newCertificate(t, dir, "test")
-	proxy := serve(t, generatedOrigin(t).URL, "--tls-listen", rig.FreeAddress(), "--tls-cert", dir+"/cert.pem", "--tls-key", dir+"/key.pem")
+	proxy := serve(t, generatedOrigin(t).URL, "--tls-listen", rig.FreeAddress(), "--tls-cert", dir+"/cert.pem", "--tls-key", dir+"/key.pem",
+		"--fleet", "nats://"+startNATS(t).Address, "--fleet-secret", fleetSecret)
 	fixture.Must(get(proxy.URL() + "/film/s1.ts"))
 	var metrics string
 	fixture.Eventually(t, "the miss is counted", func() bool {
