@@ -122,6 +122,7 @@ func (c *Controller) Lookup(r *Request) *Plan {
 	if s.File != f { // it was stored under another file, which it keeps
 		*a = Access{Segment: s}
 	}
+	a.Elsewhere = r.Elsewhere
 	if c.batchCount > 0 && c.plan.From == Disk && c.batches[s] != nil {
 		c.read(a)
 		if c.plan.From == Disk {

@@ -24,6 +24,8 @@ type Request struct {
 	// Wanted tells Admit to put the body on disk whatever the policy thinks of it. The
 	// caller keeps to the budget, by waiting for WriteDelay first.
 	Wanted bool
+	// Elsewhere tells Lookup that another cache keeps this title, so a miss will seldom be offered to Admit.
+	Elsewhere bool
 }
 
 // Plan is the controller's answer. It is valid until the controller is next called.

@@ -87,6 +87,8 @@ type Access struct {
 	// Move says how the viewer came here, and From where it was in this file.
 	Move Move
 	From int64
+	// Elsewhere is the request's. The miss that goes with it says nothing of how well a policy does.
+	Elsewhere bool
 }
 
 // Move is how a viewer reached its position.

@@ -7,6 +7,7 @@ import (
 	"math"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"testing"
 	"time"
@@ -18,18 +19,27 @@ import (
 // cluster runs three proxies behind configs/haproxy.cfg, with only its addresses
 // changed, and its balancing if roundRobin is set.
 func cluster(t *testing.T, origin string, roundRobin bool, flags ...string) (balancer *rig.Process, nodes []*rig.Process) {
-	dir, address := t.TempDir(), rig.FreeAddress()
-	config := strings.Replace(string(fixture.Must(os.ReadFile("../configs/haproxy.cfg"))), "bind :8000", "bind "+address, 1)
+	dir := t.TempDir()
 	for i := 1; i <= 3; i++ {
-		node := serve(t, origin, append(flags, "--trusted-proxies", "127.0.0.1", "--access-log", filepath.Join(dir, fmt.Sprint(i, ".log")))...)
-		_, port, _ := strings.Cut(node.Admin, ":")
-		config, nodes = strings.Replace(config, fmt.Sprintf("10.0.0.%d:8080 port 9090", i), node.Address+" port "+port, 1), append(nodes, node)
+		nodes = append(nodes, serve(t, origin, append(flags, "--trusted-proxies", "127.0.0.1", "--access-log", filepath.Join(dir, fmt.Sprint(i, ".log")))...))
 	}
+	return balance(t, dir, roundRobin, nodes), nodes
+}
+
+// balance runs configs/haproxy.cfg in a folder, in front of some nodes.
+func balance(t *testing.T, dir string, roundRobin bool, nodes []*rig.Process) *rig.Process {
+	address, servers := rig.FreeAddress(), ""
+	for i, node := range nodes {
+		_, port, _ := strings.Cut(node.Admin, ":")
+		servers += fmt.Sprintf("    server node%d %s port %s\n", i+1, node.Address, port)
+	}
+	config := strings.Replace(string(fixture.Must(os.ReadFile("../configs/haproxy.cfg"))), "bind :8000", "bind "+address, 1)
+	config = regexp.MustCompile(`(?m)(^ +server node\d .*\n)+`).ReplaceAllLiteralString(config, servers)
 	if roundRobin {
 		config = strings.Replace(config, "balance hash var(txn.title)", "balance roundrobin", 1)
 	}
 	fixture.Check(t, os.WriteFile(dir+"/haproxy.cfg", []byte(config), 0o600))
-	return keep(t, fixture.Must(rig.Start(rig.Command("haproxy", "-db", "-f", dir+"/haproxy.cfg"), dir, address))), nodes
+	return keep(t, fixture.Must(rig.Start(rig.Command("haproxy", "-db", "-f", dir+"/haproxy.cfg"), dir, address)))
 }
 
 func TestTitleHashingBeatsRoundRobinAsPredicted(t *testing.T) {

@@ -69,7 +69,9 @@ func (p *policy) learn(a *admission.Access) {
 	bytes := p.tier.Capacity() + p.tier.Other().Capacity()
 	p.histories.quota = max(int(min(bytes/bytesPerCell, maxCells)), minCells, cellsPerHeld*p.held.Len())
 	p.recordHistory(a.Segment)
-	p.rivals.simulate(a.Segment, bytes)
+	if !a.Elsewhere || a.Segment.Cached() {
+		p.rivals.simulate(a.Segment, bytes)
+	}
 	if isStandalone(a.Segment) {
 		return
 	}

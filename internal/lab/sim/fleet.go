@@ -18,9 +18,9 @@ func newFleet() *fleet {
 	return &fleet{map[segments.ID]*admission.Controller{}, map[*admission.Controller]*hops.Counter{}}
 }
 
-// ownerIfMissed returns the other node to which a miss hops, or nil. The first node to miss a title becomes its owner. The fleet may be nil.
-func (f *fleet) ownerIfMissed(node *admission.Controller, e *Event, from admission.Level) *admission.Controller {
-	if f == nil || from != admission.Origin {
+// owner returns the other node to which a miss would hop, or nil. The first node to be asked for a title becomes its owner. The fleet may be nil.
+func (f *fleet) owner(node *admission.Controller, e *Event) *admission.Controller {
+	if f == nil {
 		return nil
 	}
 	title := cmp.Or(e.Place.Title, e.ID)
@@ -40,6 +40,7 @@ func (f *fleet) shouldCopy(node *admission.Controller, e *Event) bool {
 
 // hop plays an event at the node that has its title. It returns where that serves it from, and the bytes that its disk writes.
 func hop(owner *admission.Controller, e *Event) (from admission.Level, moved int64) {
+	e.Elsewhere = false
 	plan := owner.Lookup(&e.Request)
 	from, moved = plan.From, diskBytes(plan)
 	if from == admission.Origin && plan.Unread == admission.Admitted {

@@ -184,6 +184,8 @@ func (c *Cache) Play(e *Event) admission.Level {
 	case AlwaysMiss:
 		from = admission.Origin
 	case ByPolicy:
+		owner := c.fleet.owner(c.Controller, e)
+		e.Elsewhere = owner != nil
 		plan := c.Lookup(&e.Request)
 		from, moved = plan.From, diskBytes(plan)
 		fetched = e.Size
@@ -191,7 +193,7 @@ func (c *Cache) Play(e *Event) admission.Level {
 			fetched = Fetched(e.Place.Kind, e.Size, e.Sent)
 		}
 		keeps := plan.Unread == admission.Admitted
-		if owner := c.fleet.ownerIfMissed(c.Controller, e, from); owner != nil {
+		if from == admission.Origin && owner != nil {
 			var ownersMoved int64
 			from, ownersMoved = hop(owner, e)
 			if moved += ownersMoved; keeps && c.fleet.shouldCopy(c.Controller, e) {

@@ -58,6 +58,7 @@ func (f *Filler) record(a *attempt) bool {
 		f.warm(a)
 	} else {
 		request := a.request.AdmissionRequest(a.Piece, a.Stored)
+		request.Elsewhere = a.Stored == nil && f.Owner(a.request) != nil
 		access := f.store.RecordAccess(&a.lease, &request, a.request.Client, a.Now)
 		if access.Overtaken {
 			return false
