@@ -145,11 +145,11 @@ func TestKeyRules(t *testing.T) {
 
 func TestCMCD(t *testing.T) {
 	for _, c := range []struct{ headers, query, want string }{
-		{`bl=21300,nor="..%2F720p%2Fs8.m4s", sid="a,\"b"`, `sid%3D%22q%22`, `{a,"b [../720p/s8.m4s]}`},
-		{"", `nor%3D%22..%252Fs8.m4s%22%2Csid%3D%22s1%22`, `{s1 [../s8.m4s]}`},
-		{`nor=("a b.m4s" "c%20.m4s";r="0-9"),v=2,su`, "", `{ [a b.m4s c%20.m4s]}`},
-		{`sid="s",v=3`, "", `{ []}`},
-		{`sid=bare,nor=`, "", `{ []}`},
+		{`bl=21300,nor="..%2F720p%2Fs8.m4s", sid="a,\"b"`, `sid%3D%22q%22`, `{a,"b [../720p/s8.m4s] 21.3s}`},
+		{"", `nor%3D%22..%252Fs8.m4s%22%2Csid%3D%22s1%22`, `{s1 [../s8.m4s] 0s}`},
+		{`nor=("a b.m4s" "c%20.m4s";r="0-9"),v=2,su`, "", `{ [a b.m4s c%20.m4s] 0s}`},
+		{`sid="s",v=3`, "", `{ [] 0s}`},
+		{`sid=bare,nor=`, "", `{ [] 0s}`},
 	} {
 		fixture.Equal(t, c.headers+c.query, fmt.Sprint(segments.ParseCMCD(c.headers, c.query)), c.want)
 	}
