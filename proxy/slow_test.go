@@ -98,6 +98,7 @@ func TestViewersPausedOnWholeBodiesGiveWay(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			r, s := newSite(t, policy("none+lru", 0, 32*mib))
 			s.set("", serving(c.body, hour))
+			changed := serving(bytes.ReplaceAll(c.body, []byte("x"), []byte("y")), hour)
 			var paused []*http.Response
 			for n := range 9 {
 				target := fmt.Sprintf("/title%d/%s", n, c.file)
@@ -105,7 +106,9 @@ func TestViewersPausedOnWholeBodiesGiveWay(t *testing.T) {
 				r.settle()
 				resp := fixture.Must(r.open("GET", target, nil))
 				defer resp.Body.Close()
-				paused = append(paused, resp)
+				if paused = append(paused, resp); c.changes { // A viewer whose socket is still filling may be moved at once.
+					s.set(target, changed)
+				}
 				time.Sleep(110 * time.Millisecond)
 			}
 			hot, open := gate(serving(segment, hour))
@@ -115,9 +118,6 @@ func TestViewersPausedOnWholeBodiesGiveWay(t *testing.T) {
 			}
 			fixture.Equal(t, "fetches for the crowd", r.count("/hot/"), 1)
 			fixture.Equal(t, "responses that found no memory", r.proxy.Stats().Unbuffered, 0)
-			if c.changes {
-				s.set("", serving(bytes.ReplaceAll(c.body, []byte("x"), []byte("y")), hour))
-			}
 			broken := 0
 			for _, resp := range paused {
 				body, err := io.ReadAll(resp.Body)
