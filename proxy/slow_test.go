@@ -100,7 +100,7 @@ func TestViewersPausedOnWholeBodiesGiveWay(t *testing.T) {
 			s.set("", serving(c.body, hour))
 			changed := serving(bytes.ReplaceAll(c.body, []byte("x"), []byte("y")), hour)
 			var paused []*http.Response
-			for n := range 9 {
+			for n := range 14 { // These are well over what memory can hold.
 				target := fmt.Sprintf("/title%d/%s", n, c.file)
 				r.get(target).has(c.body)
 				r.settle()
