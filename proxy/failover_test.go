@@ -178,3 +178,15 @@ func TestEqualServersShareTheLoadByTitle(t *testing.T) {
 	}
 	fixture.Equal(t, "each has a share", min(titles["first"], titles["second"]) >= 8, true)
 }
+
+func TestErrorsForAnotherURLDoNotMoveAStream(t *testing.T) {
+	r, primary, backup := newPair(t, "A", "B")
+	r.run(2, primary, backup)
+	primary.fail(status(500))
+	r.get("/other/1.jpg")
+	r.get("/other/2.jpg")
+	primary.fail(nil)
+	r.run(4, primary, backup)
+	r.get("/l/s105.ts").says("A/l/s105.ts")
+	fixture.Equal(t, "moves", r.proxy.Stats().Failovers, 0)
+}

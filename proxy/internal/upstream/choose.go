@@ -32,7 +32,7 @@ const (
 
 // Choice says which servers a request may go to. The zero Choice takes them in their usual order.
 type Choice struct {
-	// First, if set, is tried before the others unless it is down.
+	// First, if set, is tried before the others unless it is down. With Hurry, it must also have stopped answering.
 	First *Server
 	// MayAsk, if set, must allow each of the others.
 	MayAsk func(*Server) bool
@@ -57,7 +57,9 @@ func (c *client) serversToTry(r *Request) []*Server {
 	c.probeDue()
 	var up, down []*Server
 	for _, s := range c.preference(r.Target) {
-		list := map[bool]*[]*Server{false: &up, true: &down}[s.IsDown()]
+		// Errors for other URLs are no reason to move a live stream, and an error for its own costs little time.
+		staysFirst := s == r.First && r.Hurry > 0 && s.answers()
+		list := map[bool]*[]*Server{false: &up, true: &down}[s.IsDown() && !staysFirst]
 		if *list = append(*list, s); s == r.First {
 			*list = slices.Insert((*list)[:len(*list)-1], 0, s)
 		}

@@ -66,6 +66,13 @@ func (s *Server) IsDown() bool {
 	return s.mu.failures >= failuresToBeDown
 }
 
+// answers reports whether the server answered its latest request, even if with an error.
+func (s *Server) answers() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.mu.silences == 0
+}
+
 // LastError returns how the server last failed, if it ever has.
 func (s *Server) LastError() string {
 	s.mu.Lock()
