@@ -190,3 +190,13 @@ func TestErrorsForAnotherURLDoNotMoveAStream(t *testing.T) {
 	r.get("/l/s105.ts").says("A/l/s105.ts")
 	fixture.Equal(t, "moves", r.proxy.Stats().Failovers, 0)
 }
+
+func TestABackupThatLacksAStreamDoesNotTurnAFailureIntoA404(t *testing.T) {
+	r, primary, backup := newPair(t, "A", "A")
+	backup.fail(status(404))
+	r.poll()
+	primary.fail(status(503))
+	r.pass(time.Minute)
+	r.get("/l/v.m3u8").is(503)
+	r.get("/l/s101.ts").is(503)
+}

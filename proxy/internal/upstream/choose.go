@@ -69,7 +69,7 @@ func (c *client) serversToTry(r *Request) []*Server {
 
 // tryServers sends a request to the origin. A GET or HEAD that fails or is refused goes on to the next server.
 func (c *client) tryServers(ctx context.Context, r *Request) (resp *http.Response, err error) {
-	servers, tried, missing := c.serversToTry(r), 0, false
+	servers, tried, missing, mayExist := c.serversToTry(r), 0, false, false
 	err = overload.ErrBusy
 	for i, s := range servers {
 		// A file that a working server lacks is not worth the wait for one that is down.
@@ -82,14 +82,17 @@ func (c *client) tryServers(ctx context.Context, r *Request) (resp *http.Respons
 		}
 		next, nextErr := c.tryServer(ctx, s, r)
 		isFailure := nextErr != nil || httpcache.IsFailure(next.StatusCode) || next.StatusCode == http.StatusTooManyRequests
-		if missing && isFailure { // The earlier 404 is the better answer.
+		lacks := !isFailure && (next.StatusCode == http.StatusNotFound || next.StatusCode == http.StatusGone)
+		// The earlier 404 is a better answer than a failure. But if the file's own server has failed, another's 404
+		// says nothing of the file, and would keep the viewer from a stale copy and from trying again.
+		if missing && isFailure || mayExist && lacks {
 			discard(next)
 		} else {
 			discard(resp)
-			resp, err, r.answeredBy = next, nextErr, s
-			missing = r.TryIfMissing && !isFailure && (resp.StatusCode == http.StatusNotFound || resp.StatusCode == http.StatusGone)
+			resp, err, r.answeredBy, missing = next, nextErr, s, r.TryIfMissing && lacks
+			mayExist = mayExist || isFailure && (s == r.First || !s.IsDown())
 		}
-		if tried++; !isFailure && !missing || !r.safe() || ctx.Err() != nil || tried == maxAttempts {
+		if tried++; !isFailure && (!lacks || !r.TryIfMissing) || !r.safe() || ctx.Err() != nil || tried == maxAttempts {
 			break
 		}
 	}
