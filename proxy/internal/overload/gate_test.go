@@ -51,13 +51,13 @@ func TestRetriesHaveABudgetThatRequestsRefill(t *testing.T) {
 
 func TestARetryAfterPausesOnlyThoseWhomItMayConcern(t *testing.T) {
 	for name, c := range map[string]struct {
-		urls, viewers int
-		paused        bool
-	}{"a few URLs": {3, 20, false}, "a few viewers": {20, 3, false}, "everyone": {20, 20, true}} {
+		urls, viewers, titles int
+		paused                bool
+	}{"a few URLs": {3, 20, 3, false}, "a few viewers": {20, 3, 20, false}, "one title": {20, 20, 1, false}, "everyone": {20, 20, 20, true}} {
 		synctest.Test(t, func(t *testing.T) {
 			var g Gate
 			for n := range 20 {
-				if ticket, err := g.Enter(t.Context(), Need{URL: fmt.Sprint("/", n%c.urls), Viewer: fmt.Sprint(n % c.viewers)}); err == nil {
+				if ticket, err := g.Enter(t.Context(), Need{URL: fmt.Sprintf("/films/t%d/720p/s%d.ts", n%c.titles, n%c.urls), Viewer: fmt.Sprint(n % c.viewers)}); err == nil {
 					ticket.Refused(5 * time.Second)
 				}
 			}

@@ -1,16 +1,20 @@
 package overload
 
 import (
+	"slices"
 	"strings"
 	"time"
 
 	"github.com/cespare/xxhash/v2"
+
+	"mproxy/internal/syntax"
+	"mproxy/segments"
 )
 
 const (
 	// A server is full once leastRefusals, and refusedShare of about the last window requests, have been refused.
 	leastRefusals, refusedShare, window = 6, 0.15, 256
-	// aFew is the most URLs or viewers whose refusals may be about them alone.
+	// aFew is the most URLs, titles or viewers whose refusals may be about them alone.
 	aFew = 4
 	// mostRemembered bounds the URLs and viewers that are remembered as refused.
 	mostRemembered = 4096
@@ -24,11 +28,25 @@ type refusals struct {
 	sent, refused float64
 	// streaks counts the refusals since the last answer for each URL, and for each viewer in each folder.
 	streaks map[uint64]int
-	// urls counts the URLs that have been refused with a Retry-After since the server's last answer, and viewers has who asked for them.
-	urls        int
-	viewers     map[uint64]bool
-	pausedUntil time.Time
+	// urls counts the URLs that have been refused with a Retry-After since the server's last answer.
+	// viewers has who asked for them, and titles what they were of.
+	urls            int
+	viewers, titles few
+	pausedUntil     time.Time
 }
+
+// few is a set that stands for everything once it has more than aFew members.
+type few []uint64
+
+func (f few) has(key uint64) bool { return len(f) > aFew || slices.Contains(f, key) }
+
+func (f *few) add(key uint64) {
+	if !f.has(key) {
+		*f = append(*f, key)
+	}
+}
+
+func (n *Need) titleKey() uint64 { return xxhash.Sum64String(segments.Home(syntax.Path(n.URL))) }
 
 func (n *Need) viewerKey() uint64 { return xxhash.Sum64String(n.Viewer) }
 
@@ -42,7 +60,7 @@ func (r *refusals) noteSent() {
 }
 
 func (r *refusals) noteAnswer(n *Need) {
-	if r.urls, r.viewers = 0, nil; len(r.streaks) > 0 {
+	if r.urls, r.viewers, r.titles = 0, nil, nil; len(r.streaks) > 0 {
 		url, viewer := n.streakKeys()
 		delete(r.streaks, url)
 		delete(r.streaks, viewer)
@@ -59,12 +77,9 @@ func (r *refusals) note(n *Need, retryAfter time.Duration) (isNews bool) {
 		return false
 	}
 	if retryAfter > 0 {
-		if r.urls++; r.viewers == nil {
-			r.viewers = map[uint64]bool{}
-		}
-		if len(r.viewers) <= aFew {
-			r.viewers[n.viewerKey()] = true
-		}
+		r.urls++
+		r.viewers.add(n.viewerKey())
+		r.titles.add(n.titleKey())
 	}
 	if r.streaks[viewer]++; r.streaks[viewer] > 2 || r.streaks[url] > 1 {
 		return false
@@ -76,9 +91,9 @@ func (r *refusals) note(n *Need, retryAfter time.Duration) (isNews bool) {
 // showFull reports whether there are too many refusals to be about a few URLs or viewers.
 func (r *refusals) showFull() bool { return r.refused >= max(leastRefusals, refusedShare*r.sent) }
 
-// pauseFor returns how much longer a request must stay away. While only a few viewers have been refused, the others need not.
+// pauseFor returns how much longer a request must stay away. While only a few viewers or titles have been refused, the others need not.
 func (r *refusals) pauseFor(n *Need, now time.Time) time.Duration {
-	if !now.Before(r.pausedUntil) || len(r.viewers) <= aFew && !r.viewers[n.viewerKey()] {
+	if !now.Before(r.pausedUntil) || !r.viewers.has(n.viewerKey()) || !r.titles.has(n.titleKey()) {
 		return 0
 	}
 	return r.pausedUntil.Sub(now)
