@@ -200,3 +200,12 @@ func TestABackupThatLacksAStreamDoesNotTurnAFailureIntoA404(t *testing.T) {
 	r.get("/l/v.m3u8").is(503)
 	r.get("/l/s101.ts").is(503)
 }
+
+func TestNobodyWaitsOutThePrimarysRetryAfterWhileTheBackupIsFree(t *testing.T) {
+	r, primary, _ := newPair(t, "A", "B")
+	primary.fail(status(429, "Retry-After: 3"))
+	for n := range 8 {
+		r.get(fmt.Sprintf("/v/s%d.ts", n)).says(fmt.Sprintf("B/v/s%d.ts", n))
+	}
+	fixture.Equal(t, "requests to the primary", primary.asked.Load(), 5)
+}

@@ -241,6 +241,13 @@ func (t *Ticket) Refused(retryAfter time.Duration) (mayBeFull bool) {
 	return g.underWay >= leastLimit
 }
 
+// IsPaused reports whether the server has asked for a request to stay away for now.
+func (g *Gate) IsPaused(need Need) bool {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return g.refusals.pauseFor(&need, time.Now()) > 0
+}
+
 // TakeRetry reports whether the budget has room for another try at a request, and takes that room.
 func (g *Gate) TakeRetry() bool {
 	g.mu.Lock()

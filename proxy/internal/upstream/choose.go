@@ -49,17 +49,18 @@ type Choice struct {
 // Only returns the choice of just one server.
 func Only(s *Server) Choice { return Choice{First: s, MayAsk: func(*Server) bool { return false }} }
 
-// serversToTry returns the servers in order, with those that are down last.
+// serversToTry returns the servers in order, with those that are down or have asked for a pause last.
 func (c *client) serversToTry(r *Request) []*Server {
 	if len(c.servers) == 1 {
 		return c.servers
 	}
 	c.probeDue()
 	var up, down []*Server
+	need := r.need()
 	for _, s := range c.preference(r.Target) {
 		// Errors for other URLs are no reason to move a live stream, and an error for its own costs little time.
 		staysFirst := s == r.First && r.Hurry > 0 && s.answers()
-		list := map[bool]*[]*Server{false: &up, true: &down}[s.IsDown() && !staysFirst]
+		list := map[bool]*[]*Server{false: &up, true: &down}[(s.IsDown() || s.Gate.IsPaused(need)) && !staysFirst]
 		if *list = append(*list, s); s == r.First {
 			*list = slices.Insert((*list)[:len(*list)-1], 0, s)
 		}
@@ -105,11 +106,17 @@ func discard(resp *http.Response) {
 	}
 }
 
-// tryServer waits for room at a server, and sends a request there. If the server turns out to be full, the request may wait again.
-func (c *client) tryServer(ctx context.Context, s *Server, r *Request) (*http.Response, error) {
-	need, start := r.Need, time.Now()
+// need describes a request to a server's gate.
+func (r *Request) need() overload.Need {
+	need := r.Need
 	need.URL, need.Viewer = r.Target, r.Header.Get("X-Forwarded-For")+r.Header.Get("User-Agent")+r.Header.Get("Authorization")+r.Header.Get("Cookie")
 	need.Untimed = need.Untimed || r.Body != nil
+	return need
+}
+
+// tryServer waits for room at a server, and sends a request there. If the server turns out to be full, the request may wait again.
+func (c *client) tryServer(ctx context.Context, s *Server, r *Request) (*http.Response, error) {
+	need, start := r.need(), time.Now()
 	patience := min(cmp.Or(r.hurry, longestQueueing), cmp.Or(r.Timeout, c.origin.Timeout))
 	for retries := 0; ; retries++ {
 		var ticket *overload.Ticket
