@@ -209,3 +209,14 @@ func TestNobodyWaitsOutThePrimarysRetryAfterWhileTheBackupIsFree(t *testing.T) {
 	}
 	fixture.Equal(t, "requests to the primary", primary.asked.Load(), 5)
 }
+
+func TestAPlaylistOfOneSecondSegmentsWaitsForABackupThatLags(t *testing.T) {
+	r, primary, backup := newPair(t, "A", "A")
+	primary.fail(text(livePlaylist(100, 1)))
+	backup.fail(text(livePlaylist(96, 1)))
+	r.poll()
+	primary.fail(status(404))
+	for range 4 {
+		fixture.Equal(t, "while it catches up", r.poll(), 100)
+	}
+}

@@ -86,7 +86,7 @@ func (s *State) setLifetime(d *Description, r *Response, verdict httpcache.Verdi
 		d.FallbackUntil, d.NeverStale = d.Expires+int64(stale.Value), d.NeverStale && stale.Value == 0
 	}
 	// What is never fresh, never served stale and cannot be revalidated is of no use.
-	if d.Expires <= r.Received.UnixNano() && d.ETag == "" && d.LastModified == "" && (d.NeverStale || d.Guessed) {
+	if d.Expires <= r.Received.UnixNano() && d.ETag == "" && d.LastModified == "" && (d.NeverStale || d.Guessed) && !r.Repeated {
 		d.Unstore(map[bool]object.Reason{true: object.NoLifetime, false: object.NoCache}[d.Guessed])
 	}
 }

@@ -31,6 +31,8 @@ type Response struct {
 	Usable bool
 	// Manifest is what the body says, once it has been read as a manifest.
 	Manifest *Manifest
+	// Repeated is set if it is the stored playlist again, while a backup catches up. That must stay stored, however short its lifetime.
+	Repeated bool
 }
 
 // PeerTerms are what a peer knows of a response beyond its header.

@@ -225,7 +225,7 @@ func (t *fetch) keepGoing(text []byte) []byte {
 	canHold := t.Stored != nil && t.Stored.Live && t.Stored.Status == http.StatusOK && t.lease.Body != nil && t.lease.Body.Data != nil && t.trial == nil
 	verdict := f.streams.Consider(failover.Offer{Stream: id, Title: titleID(r), Server: v.server.Name, Edge: v.edge, Preference: preference(r), CanHold: canHold, Now: t.Now})
 	if verdict.Hold {
-		t.resp.server = nil // The copy keeps its source.
+		t.resp.server, t.response.Repeated = nil, true // The copy keeps its source.
 		t.response.Response = object.ParseFields(t.Stored.Fields + t.Stored.CORS)
 		t.response.Response.Set("Date", t.Now.Add(t.Stored.ClockAhead).UTC().Format(http.TimeFormat))
 		return bytes.Clone(t.lease.Body.Data)
