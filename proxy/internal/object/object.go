@@ -173,9 +173,14 @@ func (o *Object) TextBytes() int64 {
 
 // Obsolete reports whether a manifest or an error is of no more use, even for revalidation.
 func (o *Object) Obsolete(now time.Time) bool {
-	const expiredGrace = 10 * time.Minute
-	end := max(o.Expires, o.StaleUntil)
-	if end = max(end, o.FallbackUntil); !o.Live && o.Status == 200 {
+	// A live manifest is kept past its next poll, since viewers get it again while a backup catches up.
+	const expiredGrace, liveGrace = 10 * time.Minute, 30 * time.Second
+	end := max(o.Expires, o.StaleUntil, o.FallbackUntil)
+	switch {
+	case o.Status != 200:
+	case o.Live:
+		end = max(end, o.Expires+int64(liveGrace))
+	default:
 		end = max(end, o.Expires+int64(expiredGrace))
 	}
 	return now.UnixNano() > end
