@@ -2,6 +2,7 @@ package proxy_test
 
 import (
 	"fmt"
+	"io"
 	"net"
 	"net/http"
 	"strings"
@@ -116,4 +117,34 @@ func TestViewersDoNotWaitForADeadPeer(t *testing.T) {
 		nodes[1].get(fmt.Sprintf("/films/up/s%d.ts", n)).whole()
 	}
 	fixture.Equal(t, "hops that it was tried with", nodes[1].proxy.Stats().DeclinedHops, 1)
+}
+
+// replacePeer puts a relay between the second node and the first. It passes on some bytes of each answer, and then calls fail and hangs up.
+func replacePeer(t *testing.T, nodes []*rig, bytes int64, fail func()) {
+	relay := fixture.Must(net.Listen("tcp", "127.0.0.1:0"))
+	t.Cleanup(func() { relay.Close() })
+	go func() {
+		for asker, err := relay.Accept(); err == nil; asker, err = relay.Accept() {
+			owner := fixture.Must(net.Dial("tcp", strings.TrimPrefix(nodes[0].url, "http://")))
+			go io.Copy(owner, asker)
+			io.CopyN(asker, owner, bytes)
+			fail()
+			asker.Close()
+			owner.Close()
+		}
+	}()
+	nodes[1].proxy.SetPeers([]proxy.Peer{{Name: "node0", URL: "http://" + relay.Addr().String(), Origins: nodes[1].proxy.Origins()}})
+}
+
+func TestTheOriginFinishesWhatAPeerBreaksOff(t *testing.T) {
+	body := strings.Repeat("0123456789", 5000)
+	for name, fields := range map[string][]string{"with a validator": {hour, `ETag: "1"`}, "without": {hour}} {
+		t.Run(name, func(t *testing.T) {
+			nodes := newFleet(t, with(text(body), append(fields, "Content-Length: 50000")...))
+			nodes[0].get("/films/up/s1.ts").says(body)
+			replacePeer(t, nodes, 20_000, func() {})
+			nodes[1].get("/films/up/s1.ts").says(body)
+			fixture.Equal(t, "hops", nodes[1].proxy.Stats().Hops, 1)
+		})
+	}
 }

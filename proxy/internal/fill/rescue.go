@@ -15,7 +15,7 @@ import (
 	"mproxy/proxy/internal/upstream"
 )
 
-// This file keeps one crawling connection from holding a piece from everyone.
+// This file keeps one crawling connection, or a peer that dies, from holding a piece from everyone.
 
 // usualDuration stands in for that of a segment whose manifest has not been seen, and leastCrawl is the soonest that a fetch is judged.
 const usualDuration, leastCrawl = 4 * time.Second, time.Second
@@ -59,6 +59,18 @@ func (v *delivery) watchForCrawling() (stop func()) {
 	}
 }
 
+// Read reads on in the transfer. If a peer breaks off a body of known length, the origin is asked for the rest.
+func (v *delivery) Read(p []byte) (int, error) {
+	n, err := v.transfer.Read(p)
+	if err == nil || !v.fromPeer || v.offset >= v.end || v.block != object.Whole || v.d.Status != http.StatusOK || v.ctx.Err() != nil || !v.request.MayAlterRange() {
+		return n, err
+	}
+	if v.fromPeer = false; !v.rescue(nil, v.body, httpcache.Range{First: v.offset, Last: v.end - 1}) {
+		return n, err
+	}
+	return n, v.takeReplacement(v.replacement.Swap(nil))
+}
+
 // rescuers returns the servers to ask for the rest: another that is up, if there is one, and then the same.
 func (v *delivery) rescuers() []*upstream.Server {
 	for _, s := range v.request.Route.Preference(v.request.Target) {
@@ -79,7 +91,7 @@ func (v *delivery) rescue(from *upstream.Server, slow io.Closer, rest httpcache.
 		return false
 	}
 	out := upstream.Request{Header: h, Choice: upstream.Only(from)}
-	if out.NewConnection = true; from == nil { // The response came from a host that the origin redirected to.
+	if out.NewConnection = true; from == nil { // The response came from a peer, or from a host that the origin redirected to.
 		out.MayAsk = nil
 	}
 	resp, err := f.call(v.ctx, r, out)

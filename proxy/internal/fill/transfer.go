@@ -42,6 +42,8 @@ type transfer struct {
 	offset, end int64
 	resumedAt   int64
 	closed      sync.Once
+	// fromPeer is set until the origin has been asked to stand in for the peer that it comes from.
+	fromPeer bool
 
 	// server is where it comes from. replacement, if set, takes the place of a body that crawls.
 	server      *upstream.Server
@@ -56,7 +58,7 @@ func (t *fetch) newTransfer(v *decide.Verdict) *transfer {
 	body := &transfer{
 		filler: t.filler, ctx: t.ctx, cancel: t.sub.Cancel, request: t.request, d: v.Description, base: t.Piece.Base,
 		asked: r.Asked, ignoredRange: t.resp.StatusCode == http.StatusOK && r.Asked != httpcache.Whole,
-		server: t.resp.server, body: t.resp.Body, offset: r.Offset, end: -1, resumedAt: -1, parking: parking{holders: 1},
+		server: t.resp.server, body: t.resp.Body, offset: r.Offset, end: -1, resumedAt: -1, fromPeer: r.Peer != nil, parking: parking{holders: 1},
 	}
 	if r.Length >= 0 {
 		body.end = r.Offset + r.Length
