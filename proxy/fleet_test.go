@@ -148,3 +148,16 @@ func TestTheOriginFinishesWhatAPeerBreaksOff(t *testing.T) {
 		})
 	}
 }
+
+func TestAHopEndsWhenItsSilentPeerLeavesTheFleet(t *testing.T) {
+	nodes := newFleet(t, files)
+	nodes[0].get("/films/up/s1.ts")
+	replacePeer(t, nodes, int64(len("HTTP/1.1 102 Processing\r\n\r\n")), func() {
+		nodes[1].proxy.SetPeers(nil)
+		<-t.Context().Done()
+	})
+	began := time.Now()
+	nodes[1].get("/films/up/s2.ts").whole()
+	fixture.Equal(t, "it waited as long as for an origin", time.Since(began) > 10*time.Second, false)
+	fixture.Equal(t, "the 102 was taken as a sign of life", time.Since(began) >= time.Second, true)
+}

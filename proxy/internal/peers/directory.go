@@ -174,6 +174,13 @@ func (d *Directory) rest(name string) {
 	}
 }
 
+func (d *Directory) hasLeft(name string) bool {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	n := d.nodes[name]
+	return n == nil || !n.left.IsZero()
+}
+
 // ShouldCopy counts a hop for a piece of a title, and reports whether this node should keep the piece too. alone is for how long the
 // owner has had requests for the title from this node only. If that is long enough, the title becomes this node's.
 func (d *Directory) ShouldCopy(title, piece segments.ID, alone time.Duration) bool {

@@ -137,13 +137,14 @@ func (d *Directory) send(ctx context.Context, peer *Peer, hop *Hop, mark string,
 	hop.Header.Set(Field, mark)
 	hop.Header["User-Agent"] = append(hop.Header["User-Agent"], "")[:1] // Otherwise net/http adds its own.
 	ctx, cancel := context.WithCancel(ctx)
-	timer := time.AfterFunc(signOfLife, cancel)
+	timer := &watchdog{cancel: cancel, hasLeft: func() bool { return d.hasLeft(peer.Name) }}
+	timer.start(signOfLife)
 	ctx = httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{Got1xxResponse: func(int, textproto.MIMEHeader) error {
-		timer.Reset(patience)
+		timer.start(patience)
 		return nil
 	}})
 	resp, err := transport.RoundTrip((&http.Request{Method: http.MethodGet, URL: u, Host: hop.Host, Header: hop.Header}).WithContext(ctx))
-	if timer.Stop(); err != nil {
+	if timer.stop(); err != nil {
 		cancel()
 		return nil, err
 	}
@@ -155,14 +156,14 @@ func (d *Directory) send(ctx context.Context, peer *Peer, hop *Hop, mark string,
 type hopBody struct {
 	io.ReadCloser
 	directory *Directory
-	timer     *time.Timer
+	timer     *watchdog
 	patience  time.Duration
 	cancel    func()
 }
 
 func (b *hopBody) Read(p []byte) (int, error) {
-	b.timer.Reset(b.patience)
-	defer b.timer.Stop()
+	b.timer.start(b.patience)
+	defer b.timer.stop()
 	n, err := b.ReadCloser.Read(p)
 	b.directory.BytesIn.Add(int64(n))
 	return n, err
