@@ -10,6 +10,7 @@ import (
 	"mproxy/proxy/internal/fill"
 	"mproxy/proxy/internal/object"
 	"mproxy/proxy/internal/peers"
+	"mproxy/segments"
 )
 
 // This file is a node's side of a fleet. Whatever carries its messages, which package proxy knows nothing of,
@@ -52,6 +53,16 @@ func (p *Proxy) Origins() (all []uint64) {
 	}
 	slices.Sort(all)
 	return slices.Compact(all)
+}
+
+// TitleKin returns the names under which an order's title is known here, with those that its Kin leads to.
+// A node that has a title's segments may never have seen its manifests, so a purge needs the names from all nodes.
+func (p *Proxy) TitleKin(order PurgeOrder) (kin []segments.ID) {
+	for _, selection := range p.selectLabelled(order) {
+		kin = append(kin, selection.Labels...)
+	}
+	slices.Sort(kin)
+	return slices.Compact(kin)
 }
 
 // admitPeer checks a request that claims to come from a peer, and takes on its word for the viewer. It returns the status that refuses it, or zero.

@@ -28,6 +28,8 @@ type PurgeOrder struct {
 	Tag   string `json:"tag,omitempty"`
 	// Title is a title's name, or the path or URL of one of its manifests.
 	Title string `json:"title,omitempty"`
+	// Kin has further names of that title, which TitleKin has returned on other nodes.
+	Kin []segments.ID `json:"kin,omitempty"`
 	// Soft marks the bodies stale and keeps them. DryRun only reports what would be purged.
 	Soft   bool `json:"soft,omitempty"`
 	DryRun bool `json:"dry_run,omitempty"`
@@ -40,6 +42,9 @@ type PurgeResult struct {
 	// Sample has the keys of a few of the bodies.
 	Sample []string `json:"sample,omitempty"`
 }
+
+// MaxKin bounds PurgeOrder.Kin.
+const MaxKin = 4096
 
 // ErrBadPurge means that an order makes no sense.
 var ErrBadPurge = errors.New("cannot purge")
@@ -54,6 +59,8 @@ func (o PurgeOrder) Check() error {
 		problem = `the prefix must be a URL or start with a slash; "/" purges everything`
 	case o.Exact && o.Prefix == "":
 		problem = "exact goes only with a prefix"
+	case len(o.Kin) > MaxKin, len(o.Kin) > 0 && o.Title == "":
+		problem = fmt.Sprintf("kin goes only with a title, and has at most %d names", MaxKin)
 	case len(o.Tag) > object.MaxTagBytes:
 		problem = fmt.Sprintf("a tag has at most %d bytes", object.MaxTagBytes)
 	case strings.ContainsFunc(all, func(c rune) bool { return c < ' ' }):
@@ -167,6 +174,9 @@ func (p *Proxy) selectLabelled(order PurgeOrder) []store.Selection {
 		if selections = append(selections, byLabel); strings.HasPrefix(name, "/") {
 			selections = append(selections, byKey)
 		}
+	}
+	if len(order.Kin) > 0 {
+		selections = append(selections, store.Selection{Labels: p.store.WithKin(slices.Clone(order.Kin)), Scopes: scopes})
 	}
 	return selections
 }

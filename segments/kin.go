@@ -26,6 +26,11 @@ func (x *Index) Kin(scope ID, name string) []ID {
 	if p, ok := x.playlists.Peek(kin[0]); ok && p.title != "" {
 		kin = append(kin, scope.With(Hash(p.title)))
 	}
+	return x.WithKin(kin)
+}
+
+// WithKin appends to some names all that they lead to.
+func (x *Index) WithKin(kin []ID) []ID {
 	for i := 0; i < len(kin) && len(kin) < 4*maxKin; i++ {
 		parts, _ := x.kin.Peek(kin[i])
 		for _, part := range parts {

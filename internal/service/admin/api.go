@@ -82,7 +82,7 @@ type PurgeRequest struct {
 // Order returns what the request asks of a proxy.
 func (r PurgeRequest) Order() proxy.PurgeOrder {
 	_, r.Prefix = segments.SplitURL(r.Prefix)
-	return proxy.PurgeOrder(r)
+	return proxy.PurgeOrder{Prefix: r.Prefix, Host: r.Host, Exact: r.Exact, Tag: r.Tag, Title: r.Title, Soft: r.Soft, DryRun: r.DryRun}
 }
 
 // WarmRequest is the body of /api/warm.

@@ -20,6 +20,7 @@ const (
 	kindPurge, kindWake = "purge", "wake"
 	// These are questions, and each gets an answer.
 	kindStatus, kindSnapshot, kindDryRun, kindWarm = "status", "snapshot", "dry-run", "warm"
+	kindKin                                        = "kin"
 	kindAnswer                                     = "answer"
 )
 

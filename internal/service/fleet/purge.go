@@ -5,11 +5,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
 
 	"mproxy/proxy"
+	"mproxy/segments"
 )
 
 // Purge puts an order in the stream, and returns once this node and every live one have applied it. If NATS cannot take it,
@@ -18,6 +20,41 @@ func (f *Fleet) Purge(ctx context.Context, order proxy.PurgeOrder) (proxy.PurgeR
 	if err := order.Check(); err != nil {
 		return proxy.PurgeResult{}, nil, err
 	}
+	var unasked error
+	if order.Title != "" {
+		order.Kin, unasked = f.gatherKin(ctx, order)
+	}
+	total, reach, err := f.spread(ctx, order)
+	return total, reach, cmp.Or(err, unasked)
+}
+
+// gatherKin returns the names that the live nodes have for an order's title. One node may know its multivariant playlist, and another
+// what a media playlist lists, so they are asked again until nothing is new.
+func (f *Fleet) gatherKin(ctx context.Context, order proxy.PurgeOrder) ([]segments.ID, error) {
+	const mostRounds = 4
+	for range mostRounds {
+		answers, err := f.ask(ctx, message{Kind: kindKin, Purge: &order})
+		kin := append(f.proxy.TitleKin(order), order.Kin...)
+		for name, a := range answers {
+			if kin = append(kin, a.Kin...); a.Error != "" {
+				err = fmt.Errorf("%s: %s", name, a.Error)
+			}
+		}
+		slices.Sort(kin)
+		if kin = slices.Compact(kin); len(kin) > proxy.MaxKin {
+			return kin[:proxy.MaxKin], errors.New("the title has too many parts to find them all, so purge it by prefix or tag")
+		} else if err != nil {
+			return kin, fmt.Errorf("not every node has said what belongs to the title, so repeat the purge: %w", err)
+		} else if len(kin) == len(order.Kin) {
+			break
+		}
+		order.Kin = kin
+	}
+	return order.Kin, nil
+}
+
+// spread is Purge for an order that is complete.
+func (f *Fleet) spread(ctx context.Context, order proxy.PurgeOrder) (proxy.PurgeResult, *Reach, error) {
 	if order.DryRun {
 		question := message{Kind: kindDryRun, Purge: &order}
 		answers, err := f.ask(ctx, question)

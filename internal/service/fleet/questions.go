@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"mproxy/proxy"
+	"mproxy/segments"
 )
 
 // This file has what one node asks of all that are live.
@@ -27,6 +28,7 @@ const (
 type answer struct {
 	Result proxy.PurgeResult `json:"result,omitzero"`
 	Status *Node             `json:"status,omitempty"`
+	Kin    []segments.ID     `json:"kin,omitempty"`
 	// NoOrigin is set if none of the node's origins is concerned.
 	NoOrigin bool   `json:"no_origin,omitempty"`
 	Error    string `json:"error,omitempty"`
@@ -88,6 +90,8 @@ func (f *Fleet) answer(ctx context.Context, m *message) answer {
 		return answer{}
 	case m.Kind == kindDryRun && m.Purge != nil && m.Purge.DryRun:
 		return answerOf(f.proxy.PurgeBy(ctx, *m.Purge))
+	case m.Kind == kindKin && m.Purge != nil:
+		return answer{Kin: f.proxy.TitleKin(*m.Purge)}
 	case m.Kind == kindWarm && m.Warm != nil:
 		size, err := f.proxy.Warm(ctx, m.Warm.Host, m.Warm.Target, m.Warm.Offset, m.Warm.Length, m.Warm.Mode)
 		return answerOf(proxy.PurgeResult{Bytes: size}, err)

@@ -100,6 +100,13 @@ func (s *Store) Title(name string, catalogues []segments.ID) (byLabel, byKey Sel
 	return byLabel, byKey
 }
 
+// WithKin is segments.Index.WithKin.
+func (s *Store) WithKin(names []segments.ID) []segments.ID {
+	s.mu.Lock()
+	defer s.unlock()
+	return s.index.WithKin(names)
+}
+
 // Next returns the targets of up to n segments that follow a place. See segments.Index.Next.
 func (s *Store) Next(place segments.Place, query string, n int) []string {
 	s.mu.Lock()
