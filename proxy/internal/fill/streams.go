@@ -223,6 +223,8 @@ func (t *fetch) keepGoing(text []byte) []byte {
 		v = t.otherThatGoesOn(v, period)
 	}
 	canHold := t.Stored != nil && t.Stored.Live && t.Stored.Status == http.StatusOK && t.lease.Body != nil && t.lease.Body.Data != nil && t.trial == nil
+	// A copy that had to be revalidated for each viewer may have been made for one of them.
+	canHold = canHold && (t.Stored.Expires > t.Stored.Born || r.Header.Get("Cookie") == "" && r.Header.Get("Authorization") == "")
 	verdict := f.streams.Consider(failover.Offer{Stream: id, Title: titleID(r), Server: v.server.Name, Edge: v.edge, Preference: preference(r), CanHold: canHold, Now: t.Now})
 	if verdict.Hold {
 		t.resp.server, t.response.Repeated = nil, true // The copy keeps its source.

@@ -150,7 +150,7 @@ func (c *client) tryServer(ctx context.Context, s *Server, r *Request) (*http.Re
 			return nil, overload.RefusedError{RetryAfter: pause}
 		}
 		pause = max(pause, (leastBackoff+rand.N(leastBackoff))<<retries) //nolint:gosec // It only spreads the tries out.
-		if !mayBeFull || retries == maxRetries || !r.safe() || time.Since(start)+pause >= patience/2 || !s.Gate.TakeRetry() {
+		if !mayBeFull || isMeantToLast(resp) || retries == maxRetries || !r.safe() || time.Since(start)+pause >= patience/2 || !s.Gate.TakeRetry() {
 			return resp, err
 		}
 		discard(resp)
@@ -160,6 +160,11 @@ func (c *client) tryServer(ctx context.Context, s *Server, r *Request) (*http.Re
 			return nil, errors.Join(overload.ErrBusy, ctx.Err())
 		}
 	}
+}
+
+// isMeantToLast reports whether a refusal has a lifetime or a date of change. Such a one is the URL's answer for now, and another try would only repeat it.
+func isMeantToLast(resp *http.Response) bool {
+	return resp != nil && (resp.Header.Get("Last-Modified") != "" || httpcache.ParseDirectives(resp.Header.Get("Cache-Control")).MaxAge > 0)
 }
 
 // exchange sends a request to a server, and records how that went.
