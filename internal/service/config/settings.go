@@ -208,8 +208,8 @@ func (s *Settings) Proxy() (proxy.Options, error) {
 	if host, _, _ := net.SplitHostPort(s.AdminListen); s.AdminListen != Off && s.AdminToken == "" && !IsLoopback(host) {
 		return opts, fmt.Errorf("admin-listen: %s can be reached from other machines, so set admin-token too, or use %s", s.AdminListen, DefaultAdmin)
 	}
-	if len(s.Listen) == 0 || len(s.TLS.Listen) == 0 || len(s.Listen) > 1 && slices.Contains(s.Listen, Off) {
-		return opts, errors.New("listen and tls-listen each need one or more addresses; listen may instead be off alone")
+	if s.Listen, s.TLS.Listen = withoutOverridden(s.Listen), withoutOverridden(s.TLS.Listen); len(s.Listen) == 0 || len(s.TLS.Listen) == 0 {
+		return opts, errors.New("listen and tls-listen each need one or more addresses; listen may instead be off")
 	} else if s.Listen[0] == Off && !s.TLS.On() {
 		return opts, errors.New("listen is off, so set tls-cert and tls-key, or acme-hosts")
 	} else if _, err := s.TLS.Certificates(); err != nil {

@@ -64,6 +64,21 @@ func unusableFolders(opts *proxy.Options) (errs []error) {
 // Listener is an address to listen on, with the name of its setting.
 type Listener struct{ Setting, Address string }
 
+// withoutOverridden leaves out each address that cannot be listened on together with a later one, so that a flag still overrides an earlier one.
+func withoutOverridden(addresses []string) (kept []string) {
+	for _, later := range addresses {
+		laterHost, laterPort, _ := net.SplitHostPort(later)
+		kept = append(slices.DeleteFunc(kept, func(earlier string) bool {
+			host, port, _ := net.SplitHostPort(earlier)
+			overlaps := host == laterHost || isWildcard(host) || isWildcard(laterHost)
+			return earlier == Off || later == Off || port == laterPort && port != "0" && overlaps
+		}), later)
+	}
+	return kept
+}
+
+func isWildcard(host string) bool { return host == "" || net.ParseIP(host).IsUnspecified() }
+
 // Listeners returns those that are not off.
 func (s *Settings) Listeners() []Listener {
 	var all []Listener
