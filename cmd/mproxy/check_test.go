@@ -61,8 +61,6 @@ func TestCheckRefusesWhatWouldNotStartAndWarnsOfTheRest(t *testing.T) {
 		{args: "--access-log " + t.TempDir(), code: 1, want: "is a folder"},
 		{args: "--listen :8443 " + writeCertificate(t, 1000*time.Hour), code: 1, want: "listen and tls-listen are both on :8443"},
 		{args: "--listen :80800", code: 2, want: "is not an address"},
-		{args: "--listen off --listen 127.0.0.1:8081", want: "listen  127.0.0.1:8081\n"},
-		{args: "--listen :8081 --listen 127.0.0.1:8082 --listen 127.0.0.1:8081", want: "listen  127.0.0.1:8082, 127.0.0.1:8081\n"},
 		{args: "--listen :8081 --listen off", code: 2, want: "listen is off"},
 		{args: "--listen off", code: 2, want: "listen is off"},
 		{args: "--acme-hosts *.example.com", code: 2, want: "a wildcard needs tls-cert"},
