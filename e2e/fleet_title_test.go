@@ -24,7 +24,7 @@ func TestAFleetPurgesATitleOfWhichEachNodeHasSeenOnlyAPart(t *testing.T) {
 			fmt.Fprintf(w, "#EXTM3U\n#EXT-X-TARGETDURATION:4\n#EXTINF:4,\n%s\n#EXTINF:4,\n/media/abc/s1.ts\n#EXT-X-ENDLIST\n", segment)
 		default:
 			w.Header().Set("Content-Type", "video/mp2t")
-			w.Write(editionBody(r.URL.Path, edition.Load()))
+			_, _ = w.Write(editionBody(r.URL.Path, edition.Load()))
 		}
 	}))
 	defer origin.Close()

@@ -39,9 +39,9 @@ func (p *packager) serve(w http.ResponseWriter, req *http.Request) {
 
 func (p *packager) fail(with http.HandlerFunc) { p.fault.Store(&with) }
 
-// newPair returns a proxy with a primary and a backup packager. They are aligned if their marks are equal.
-func newPair(t *testing.T, primaryMark, backupMark string) (r *rig, primary, backup *packager) {
-	primary, backup = &packager{mark: primaryMark}, &packager{mark: backupMark}
+// newPair returns a proxy with a primary and a backup packager. The primary's mark is A, and they are aligned if the backup's is too.
+func newPair(t *testing.T, backupMark string) (r *rig, primary, backup *packager) {
+	primary, backup = &packager{mark: "A"}, &packager{mark: backupMark}
 	primary.first.Store(100)
 	backup.first.Store(100)
 	server := httptest.NewServer(http.HandlerFunc(backup.serve))
@@ -94,7 +94,7 @@ func TestAStreamLeavesAPackagerThatFailsAndComesBackOnlyWhenThatIsSafe(t *testin
 	} {
 		for _, backupMark := range []string{"A", "B"} {
 			t.Run(name+" "+backupMark, func(t *testing.T) {
-				r, primary, backup := newPair(t, "A", backupMark)
+				r, primary, backup := newPair(t, backupMark)
 				r.run(4, primary, backup)
 				r.get("/l/s104.ts").says("A/l/s104.ts")
 				fixture.Equal(t, "requests to the backup while all is well", backup.asked.Load(), 0)
@@ -117,7 +117,7 @@ func TestAStreamLeavesAPackagerThatFailsAndComesBackOnlyWhenThatIsSafe(t *testin
 
 func TestASegmentIsAskedForElsewhereOnlyIfThePackagersAreAligned(t *testing.T) {
 	for backupMark, want := range map[string]int{"A": 200, "B": 404} {
-		r, primary, _ := newPair(t, "A", backupMark)
+		r, primary, _ := newPair(t, backupMark)
 		r.poll()
 		r.get("/l/s100.ts").says("A/l/s100.ts")
 		primary.fail(status(404))
@@ -126,7 +126,7 @@ func TestASegmentIsAskedForElsewhereOnlyIfThePackagersAreAligned(t *testing.T) {
 }
 
 func TestBodiesOfUnalignedPackagersAreNotMixedUnderOneName(t *testing.T) {
-	r, primary, backup := newPair(t, "A", "B")
+	r, primary, backup := newPair(t, "B")
 	r.poll()
 	r.get("/l/s102.ts").says("A/l/s102.ts")
 	primary.fail(status(404))
@@ -135,7 +135,7 @@ func TestBodiesOfUnalignedPackagersAreNotMixedUnderOneName(t *testing.T) {
 }
 
 func TestAPlaylistWaitsForABackupThatLags(t *testing.T) {
-	r, primary, backup := newPair(t, "A", "A")
+	r, primary, backup := newPair(t, "A")
 	backup.first.Store(98)
 	r.poll()
 	primary.fail(status(503))
@@ -144,7 +144,7 @@ func TestAPlaylistWaitsForABackupThatLags(t *testing.T) {
 }
 
 func TestAStreamThatEndsEverywhereIsNoFault(t *testing.T) {
-	r, primary, backup := newPair(t, "A", "A")
+	r, primary, backup := newPair(t, "A")
 	r.run(4, primary, backup)
 	primary.ended.Store(true)
 	backup.ended.Store(true)
@@ -155,7 +155,7 @@ func TestAStreamThatEndsEverywhereIsNoFault(t *testing.T) {
 }
 
 func TestAServersHealthSurvivesAReloadAndAProbeRestoresIt(t *testing.T) {
-	r, primary, _ := newPair(t, "A", "A")
+	r, primary, _ := newPair(t, "A")
 	primary.fail(status(503))
 	r.confirmed("/v/s1.ts")
 	r.get("/v/s2.ts")
@@ -180,7 +180,7 @@ func TestEqualServersShareTheLoadByTitle(t *testing.T) {
 }
 
 func TestErrorsForAnotherURLDoNotMoveAStream(t *testing.T) {
-	r, primary, backup := newPair(t, "A", "B")
+	r, primary, backup := newPair(t, "B")
 	r.run(2, primary, backup)
 	primary.fail(status(500))
 	r.get("/other/1.jpg")
@@ -192,7 +192,7 @@ func TestErrorsForAnotherURLDoNotMoveAStream(t *testing.T) {
 }
 
 func TestABackupThatLacksAStreamDoesNotTurnAFailureIntoA404(t *testing.T) {
-	r, primary, backup := newPair(t, "A", "A")
+	r, primary, backup := newPair(t, "A")
 	backup.fail(status(404))
 	r.poll()
 	primary.fail(status(503))
@@ -202,7 +202,7 @@ func TestABackupThatLacksAStreamDoesNotTurnAFailureIntoA404(t *testing.T) {
 }
 
 func TestNobodyWaitsOutThePrimarysRetryAfterWhileTheBackupIsFree(t *testing.T) {
-	r, primary, _ := newPair(t, "A", "B")
+	r, primary, _ := newPair(t, "B")
 	primary.fail(status(429, "Retry-After: 3"))
 	for n := range 8 {
 		r.get(fmt.Sprintf("/v/s%d.ts", n)).says(fmt.Sprintf("B/v/s%d.ts", n))
@@ -211,7 +211,7 @@ func TestNobodyWaitsOutThePrimarysRetryAfterWhileTheBackupIsFree(t *testing.T) {
 }
 
 func TestAPlaylistOfOneSecondSegmentsWaitsForABackupThatLags(t *testing.T) {
-	r, primary, backup := newPair(t, "A", "A")
+	r, primary, backup := newPair(t, "A")
 	primary.fail(text(livePlaylist(100, 1)))
 	backup.fail(text(livePlaylist(96, 1)))
 	r.poll()

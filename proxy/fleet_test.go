@@ -122,15 +122,14 @@ func TestViewersDoNotWaitForADeadPeer(t *testing.T) {
 // replacePeer puts a relay between the second node and the first. It passes on some bytes of each answer, and then calls fail and hangs up.
 func replacePeer(t *testing.T, nodes []*rig, bytes int64, fail func()) {
 	relay := fixture.Must(net.Listen("tcp", "127.0.0.1:0"))
-	t.Cleanup(func() { relay.Close() })
+	t.Cleanup(func() { _ = relay.Close() })
 	go func() {
 		for asker, err := relay.Accept(); err == nil; asker, err = relay.Accept() {
 			owner := fixture.Must(net.Dial("tcp", strings.TrimPrefix(nodes[0].url, "http://")))
-			go io.Copy(owner, asker)
-			io.CopyN(asker, owner, bytes)
+			go func() { _, _ = io.Copy(owner, asker) }()
+			_, _ = io.CopyN(asker, owner, bytes)
 			fail()
-			asker.Close()
-			owner.Close()
+			_, _ = asker.Close(), owner.Close()
 		}
 	}()
 	nodes[1].proxy.SetPeers([]proxy.Peer{{Name: "node0", URL: "http://" + relay.Addr().String(), Origins: nodes[1].proxy.Origins()}})

@@ -15,7 +15,7 @@ import (
 func (r *rig) hasEnded() bool { return strings.Contains(string(r.get("/l/v.m3u8").body), endList) }
 
 func TestAStreamThatEndsAMomentLaterOnTheBackupDoesNotMove(t *testing.T) {
-	r, primary, backup := newPair(t, "A", "B")
+	r, primary, backup := newPair(t, "B")
 	r.run(4, primary, backup)
 	primary.ended.Store(true)
 	r.poll()
@@ -26,7 +26,7 @@ func TestAStreamThatEndsAMomentLaterOnTheBackupDoesNotMove(t *testing.T) {
 }
 
 func TestAStreamEndsIfOnlyABackupThatEndedEarlierIsLeft(t *testing.T) {
-	r, primary, backup := newPair(t, "A", "A")
+	r, primary, backup := newPair(t, "A")
 	r.run(4, primary)
 	primary.fail(status(404))
 	backup.ended.Store(true)
@@ -35,7 +35,7 @@ func TestAStreamEndsIfOnlyABackupThatEndedEarlierIsLeft(t *testing.T) {
 }
 
 func TestAPrimaryThatRestartsAloneDoesNotTakeThePlaylistBack(t *testing.T) {
-	r, primary, backup := newPair(t, "A", "B")
+	r, primary, backup := newPair(t, "B")
 	r.run(4, primary, backup)
 	primary.first.Store(0)
 	fixture.Equal(t, "at once", r.poll(), 102)
@@ -43,7 +43,7 @@ func TestAPrimaryThatRestartsAloneDoesNotTakeThePlaylistBack(t *testing.T) {
 }
 
 func TestAStreamThatRestartsEverywhereStaysWithItsServer(t *testing.T) {
-	r, primary, backup := newPair(t, "A", "B")
+	r, primary, backup := newPair(t, "B")
 	r.run(4, primary, backup)
 	primary.first.Store(0)
 	backup.first.Store(0)
@@ -52,7 +52,7 @@ func TestAStreamThatRestartsEverywhereStaysWithItsServer(t *testing.T) {
 }
 
 func TestAPrimaryThatFlapsMovesAStreamOnce(t *testing.T) {
-	r, primary, backup := newPair(t, "A", "A")
+	r, primary, backup := newPair(t, "A")
 	r.run(4, primary, backup)
 	for range 5 {
 		primary.fail(status(404))
@@ -64,7 +64,7 @@ func TestAPrimaryThatFlapsMovesAStreamOnce(t *testing.T) {
 }
 
 func TestKeysAndOtherRenditionsFollowAStreamThatHasMoved(t *testing.T) {
-	r, primary, backup := newPair(t, "A", "B")
+	r, primary, backup := newPair(t, "B")
 	r.run(4, primary, backup)
 	r.run(8, backup)
 	r.get("/l/k.key").says("B/l/k.key")
@@ -85,7 +85,7 @@ func TestAChangeOfServerRefutesNoGuess(t *testing.T) {
 
 func TestASegmentThatOnlyAHungServerHasFailsLongBeforeTheTimeout(t *testing.T) {
 	t.Parallel()
-	r, primary, _ := newPair(t, "A", "B")
+	r, primary, _ := newPair(t, "B")
 	r.poll()
 	r.get("/l/s100.ts")
 	primary.fail(status(503))
@@ -102,7 +102,7 @@ func TestASegmentThatOnlyAHungServerHasFailsLongBeforeTheTimeout(t *testing.T) {
 }
 
 func TestABlockingReloadGoesToTheBackupWhateverItsNumbers(t *testing.T) {
-	r, primary, backup := newPair(t, "A", "B")
+	r, primary, backup := newPair(t, "B")
 	r.run(4, primary, backup)
 	primary.fail(status(503))
 	backup.fail(func(w http.ResponseWriter, req *http.Request) {
@@ -117,7 +117,7 @@ func TestABlockingReloadGoesToTheBackupWhateverItsNumbers(t *testing.T) {
 
 func TestAFrozenTimelineGivesWay(t *testing.T) {
 	for _, name := range []string{"$Time$", "$Number$"} {
-		r, primary, backup := newPair(t, "A", "A")
+		r, primary, backup := newPair(t, "A")
 		for _, p := range []*packager{primary, backup} {
 			p.fail(func(w http.ResponseWriter, req *http.Request) {
 				text(fmt.Sprintf(`<MPD type="dynamic" availabilityStartTime="2020-01-01T00:00:00Z" minimumUpdatePeriod="PT2S"><Period start="PT0S"><AdaptationSet>
@@ -137,7 +137,7 @@ func TestAFrozenTimelineGivesWay(t *testing.T) {
 }
 
 func TestANumberThatViewersHaveSeenIsNotGivenAnotherName(t *testing.T) {
-	r, primary, backup := newPair(t, "A", "B")
+	r, primary, backup := newPair(t, "B")
 	backup.fail(func(w http.ResponseWriter, req *http.Request) {
 		text(strings.ReplaceAll(livePlaylist(int(backup.first.Load()), 2), "\ns", "\nother"))(w, req)
 	})

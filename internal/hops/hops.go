@@ -15,7 +15,9 @@ const (
 )
 
 // Counter counts one node's hops. It is not safe for concurrent use.
-type Counter struct{ counts *lru.Table[segments.ID, count] }
+type Counter struct {
+	counts *lru.Table[segments.ID, count]
+}
 
 type count struct {
 	since float64

@@ -190,17 +190,16 @@ func (h *Handler) purge(w http.ResponseWriter, r *http.Request) {
 	ctx, cancel := context.WithTimeout(r.Context(), purgeTimeout)
 	defer cancel()
 	result, reach, err := h.purgeAll(ctx, req.Order())
-	if errors.Is(err, proxy.ErrBadPurge) {
+	switch {
+	case errors.Is(err, proxy.ErrBadPurge):
 		fail(w, http.StatusBadRequest, err.Error())
-		return
-	} else if errors.Is(err, proxy.ErrNoOrigin) {
+	case errors.Is(err, proxy.ErrNoOrigin):
 		fail(w, http.StatusBadRequest, "no origin is configured for that host and prefix")
-		return
-	} else if err != nil {
+	case err != nil:
 		fail(w, http.StatusInternalServerError, err.Error())
-		return
+	default:
+		reply(w, http.StatusOK, Result{Fleet: reach, Purged: &result.Bodies, Bytes: &result.Bytes, Sample: result.Sample})
 	}
-	reply(w, http.StatusOK, Result{Fleet: reach, Purged: &result.Bodies, Bytes: &result.Bytes, Sample: result.Sample})
 }
 
 func (h *Handler) warm(w http.ResponseWriter, r *http.Request) {
