@@ -39,7 +39,7 @@ func TestDashboardLeadsWithTrouble(t *testing.T) {
 		fixture.Must(get(fmt.Sprintf("%s/film/s%d.ts", proxy.URL(), n)))
 	}
 	page := run(t, "", "node", "dashboard.js", "http://"+proxy.Admin+"/")
-	for _, want := range []string{`"health":"Failing. 3 of 6 replies were errors`, "requests to the origin failed", "The disk " + dead + " is set aside"} {
+	for _, want := range []string{`"health":"Failing. The server ` + origin.URL + " is down", "3 of 6 replies were errors", "requests to the origin failed", "The disk " + dead + " is set aside"} {
 		if !strings.Contains(page, want) {
 			t.Errorf("no %q in %s", want, page)
 		}

@@ -80,7 +80,7 @@ func TestAFleetHardlyDependsOnItsBalancer(t *testing.T) {
 }
 
 func TestAFourthNodeCostsTheOriginLittle(t *testing.T) {
-	const before, after = 6000, 1500
+	before, after := scaled(2000, 6000), scaled(1000, 1500)
 	s := newShow(t, before+after)
 	requests := s.requests
 	originBytes := func(joins bool) int64 {
