@@ -78,7 +78,7 @@ func predict(t *testing.T, args ...string) float64 {
 }
 
 func TestCompareAgreesWithServe(t *testing.T) {
-	s := newShow(t, scaled(1500, 8000))
+	s := newShow(t, scaled(3000, 8000))
 	disks, _ := policies.Names(false)
 	for _, policy := range append(slices.DeleteFunc(disks, func(name string) bool { return name == "none" }), policies.Default, "none+ic") {
 		log := filepath.Join(t.TempDir(), "access.log")
@@ -94,7 +94,7 @@ func TestCompareAgreesWithServe(t *testing.T) {
 }
 
 func TestCompareAgreesWithServeOnSeveralDisks(t *testing.T) {
-	s := newShow(t, scaled(1500, 8000))
+	s := newShow(t, scaled(3000, 8000))
 	for _, policy := range []string{"lru", "lfu+ic", "pooled-rbc", policies.Default} {
 		log, flags := filepath.Join(t.TempDir(), "access.log"), []string{"--policy", policy, "--memory-size", "2MB"}
 		disks := []string{"--access-log", log}

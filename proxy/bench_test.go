@@ -40,7 +40,7 @@ func BenchmarkHit(b *testing.B) {
 				}
 				fixture.Must(in.Discard(c.size))
 			}
-			r.expectRequests(1)
+			fixture.Equal(b, "requests to the origin, but for the samples that test a guess", r.count("/")-r.count("bytes=0-"), 1)
 		})
 	}
 }
