@@ -24,6 +24,8 @@ const (
 // Set is a list of rules, ready for use. It is safe for concurrent use, and a nil Set has no rules.
 type Set struct {
 	rules []*compiled
+	// required has what each rule needs of a request's path and host.
+	required []sketch
 	// none stands for the settings of a request whose origin is not known yet.
 	none          *Resolved
 	usesRequestID bool
@@ -49,7 +51,7 @@ func Compile(rules []Rule) (*Set, error) {
 			errs = append(errs, fmt.Errorf("%s: %w", cmp.Or(rule.Source, rule.Name), err))
 		}
 		set = cmp.Or(set, &Set{none: NewBase(&Settings{})})
-		set.rules = append(set.rules, c)
+		set.rules, set.required = append(set.rules, c), append(set.required, c.matcher.required())
 		set.usesRequestID = set.usesRequestID || slices.ContainsFunc(slices.Concat(c.RequestHeaders, c.ResponseHeaders), func(f Field) bool {
 			return newTemplate(f.Value, c).uses("request-id")
 		})
@@ -180,8 +182,11 @@ func (s *Set) Match(r *Request, m *Matches) {
 		return
 	}
 	r.prepare()
-	for i, c := range s.rules {
-		if c.matcher.matches(r) {
+	var has sketch
+	has.add(r.path)
+	has.add(r.hostName)
+	for i := range s.required {
+		if has.covers(&s.required[i]) && s.rules[i].matcher.matches(r) {
 			m.indexes = appendIndex(m.indexes, i)
 		}
 	}
