@@ -92,7 +92,8 @@ func (f *Filler) CORS(r *Request, o *object.Object) string {
 	now := r.Now.UnixNano()
 	answer := f.facts.Get(here, now)
 	if now-answer.Since >= int64(corsRecheck) {
-		answered := f.ask(r, here, func(r *Request) []evidence.Fact { return f.askCORS(r, o, answer) })
+		earlier := answer
+		answered := f.ask(r, here, func(r *Request) []evidence.Fact { return f.askCORS(r, o, earlier) })
 		if !answer.Known() {
 			select {
 			case <-answered:
