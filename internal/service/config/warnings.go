@@ -95,8 +95,7 @@ func (s *Settings) Listeners() []Listener {
 func overlap(a, b string) bool {
 	hostA, portA, _ := net.SplitHostPort(a)
 	hostB, portB, _ := net.SplitHostPort(b)
-	isAny := func(host string) bool { return host == "" || net.ParseIP(host).IsUnspecified() }
-	return portA == portB && portA != "0" && (hostA == hostB || isAny(hostA) || isAny(hostB))
+	return portA == portB && portA != "0" && (hostA == hostB || isWildcard(hostA) || isWildcard(hostB))
 }
 
 func isFolder(path string) bool {

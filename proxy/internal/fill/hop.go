@@ -8,7 +8,6 @@ import (
 	"strings"
 
 	"mproxy/internal/httpcache"
-	"mproxy/internal/syntax"
 	"mproxy/proxy/internal/decide"
 	"mproxy/proxy/internal/peers"
 	"mproxy/proxy/internal/rawheader"
@@ -30,7 +29,7 @@ func title(r *Request) segments.ID {
 	if r.said.Title != "" {
 		return r.Catalogue.With(segments.Hash(r.said.Title))
 	}
-	return r.Catalogue.With(segments.Hash(segments.Home(syntax.Path(r.Key))))
+	return titleID(r)
 }
 
 // Owner returns the peer that has a request's title, or nil if that is this node or the request came from a peer.
