@@ -67,11 +67,8 @@ type Listener struct{ Setting, Address string }
 // withoutOverridden leaves out each address that cannot be listened on together with a later one, so that a flag still overrides an earlier one.
 func withoutOverridden(addresses []string) (kept []string) {
 	for _, later := range addresses {
-		laterHost, laterPort, _ := net.SplitHostPort(later)
 		kept = append(slices.DeleteFunc(kept, func(earlier string) bool {
-			host, port, _ := net.SplitHostPort(earlier)
-			overlaps := host == laterHost || isWildcard(host) || isWildcard(laterHost)
-			return earlier == Off || later == Off || port == laterPort && port != "0" && overlaps
+			return earlier == Off || later == Off || overlap(earlier, later)
 		}), later)
 	}
 	return kept
